@@ -1,0 +1,42 @@
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# The arrays are small, so BLAS threads only get in each other's way.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint notebooks validate bench
+
+demo: .venv/.core
+	mkdir -p out
+	$(BIN)/pymc-reliability run models/oscillator.py --seed 1 --backend numba \
+		--out out/oscillator.nc --plot out/oscillator.png
+
+test: .venv/.dev
+	$(BIN)/pytest --quiet --numprocesses 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebooks: .venv/.dev
+	$(BIN)/python scripts/run_notebooks.py
+
+# One study alone: make validate ONLY=subset
+validate: .venv/.dev
+	$(BIN)/python scripts/run_studies.py validation $(ONLY)
+
+bench: .venv/.dev .venv/.bench
+	$(BIN)/python scripts/run_studies.py benchmarks $(ONLY)
+
+$(BIN)/python:
+	python=$$(sh scripts/find-python) && "$$python" -m venv .venv
+
+.venv/.core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[$*]"
+	touch $@ .venv/.core

@@ -1,0 +1,17 @@
+"""The package's errors and its warning."""
+
+
+class ReliabilityError(Exception):
+    """Base of every error that the package raises. The message names the cause and a remedy."""
+
+
+class InputError(ReliabilityError, ValueError):
+    """A model, a setting or a file cannot be used as given."""
+
+
+class EvaluationError(ReliabilityError):
+    """The limit state has no value at an input that matters to pf."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result fell short, and its ``status`` says why."""
