@@ -1,0 +1,1 @@
+"""Estimators on a batched function of standard normals. Internal."""

@@ -1,0 +1,232 @@
+"""The default estimator, and plain importance sampling, which is the same without the check."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.importance import (
+    UNDEFINED_SHARE,
+    ImportanceSampler,
+    Round,
+    trustworthy,
+)
+from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.probe import against_exploration, widened
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.regions import RegionSearch, find_regions
+from pymc_reliability.sampling.settings import Auto, Importance, Subset
+from pymc_reliability.sampling.subset import pool, subset_runs
+from pymc_reliability.sampling.subset_run import SubsetRun, subset_run
+
+# Estimates further apart than this many standard errors, in log pf, disagree.
+DISAGREEMENT = 3.5
+_CHECK = Subset(probe=False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Rows of g allowed for each stage before the final sampling."""
+
+    exploring: float
+    searching: float
+    checking: float
+    round: int
+    adapting: float
+
+    @classmethod
+    def within(cls, problem: Problem, effort: Effort) -> "Plan":
+        cap = problem.remaining
+        # With a target to stop at, preparation is sized for a typical run and not for the cap.
+        unit = (
+            cap
+            if effort.target_cov is None
+            else min(cap, 10_000 * max(1, 0.05 / effort.target_cov))
+        )
+        unit = min(unit, np.sqrt(10_000 * unit))
+        return cls(
+            0.07 * unit,
+            min(0.36 * cap, 0.36 * unit + 60 * problem.gradient_cost),
+            0.15 * unit,
+            max(int(0.06 * unit), 4),
+            min(0.19 * cap, 0.19 * unit + 30 * problem.dim),
+        )
+
+
+def importance(
+    rng: np.random.Generator, problem: Problem, settings: Importance, effort: Effort
+) -> Outcome:
+    plan = Plan.within(problem, effort)
+    search = find_regions(rng, problem, plan.exploring, plan.searching)
+    guide = None
+    if not any(point.converged for point in search.points):
+        guide = _subset_check(rng, search, plan).sample
+    sampler = ImportanceSampler(rng, search, effort.chains, guide)
+    sampler.adapt(plan.round, plan.adapting)
+    sampler.finish(effort, settings.draws)
+    return sampler.outcome(settings.name, effort)
+
+
+def auto(rng: np.random.Generator, problem: Problem, settings: Auto, effort: Effort) -> Outcome:
+    plan = Plan.within(problem, effort)
+    search = find_regions(rng, problem, plan.exploring, plan.searching)
+    check = _subset_check(rng, search, plan)
+    if not (search.points or len(check.sample) or len(search.exploration.failures)):
+        # With no failure in sight more of the same is unlikely to help, so stop soon.
+        modest = replace(effort, chains=1, fill=False) if check.ending == "stalled" else effort
+        return _fall_back(rng, search, check, None, modest, "exploration found no failure")
+    if search.missing > 0.1 and len(check.sample):
+        reason = f"there are more failure regions than the {len(search.points)} it could find"
+        return _fall_back(rng, search, check, None, effort, reason)
+
+    sampler = ImportanceSampler(rng, search, effort.chains, check.sample)
+    trial = sampler.adapt(plan.round, plan.adapting)
+    if cause := _subset_is_better(sampler, trial, check):
+        return _fall_back(rng, search, check, sampler, effort, cause)
+    sampler.finish(effort)
+    return _checked(rng, sampler, sampler.outcome(Importance.name, effort), check)
+
+
+class _NanAsFailure:
+    """A limit state that draws chains toward NaN too, so that its probability can be weighed."""
+
+    VALUE = -np.finfo(float).max
+
+    def __init__(self, inner: LimitState) -> None:
+        self.inner, self.dim = inner, inner.dim
+
+    def __getattr__(self, name: str) -> object:
+        if name not in ("cost", "spent", "describe"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __call__(self, u: Array) -> Array:
+        g = self.inner(u)
+        return np.where(np.isnan(g), self.VALUE, g)
+
+
+def _tolerant(problem: Problem) -> Problem:
+    return problem.view(_NanAsFailure(problem.limit_state))
+
+
+def _without_undefined(problem: Problem, runs: list[SubsetRun]) -> list[SubsetRun]:
+    """Take NaN out of the failures, or stop if there is enough of it to matter."""
+    masks = [run.sample.g == _NanAsFailure.VALUE for run in runs]
+    undefined = sum(run.sample.weight[mask].sum() for run, mask in zip(runs, masks, strict=True))
+    if undefined > UNDEFINED_SHARE * sum(run.pf for run in runs):
+        where = np.concatenate([run.sample.u[mask] for run, mask in zip(runs, masks, strict=True)])
+        raise problem.undefined_at(where[0])
+    return [
+        replace(run, sample=run.sample.select(~mask)) for run, mask in zip(runs, masks, strict=True)
+    ]
+
+
+def _subset_check(rng: np.random.Generator, search: RegionSearch, plan: Plan) -> SubsetRun:
+    """A small subset run. It reaches regions that scaling misses, and checks the other estimate."""
+    problem = search.problem
+    problem.stage = "subset check"
+    levels = np.clip(0.8 - np.log10(max(search.first_order, 1e-20)), 3, 20) if search.points else 7
+    draws = int(max(plan.checking / levels, min(150, plan.checking / 6), _CHECK.least_draws))
+    allowance = min(2.2 * plan.checking, problem.remaining / 2)
+    cost = getattr(problem.limit_state, "cost", 1)
+    run = subset_run(rng, _tolerant(problem), _CHECK, min(draws, int(allowance)), allowance * cost)
+    defined = run.sample.select(run.sample.g != _NanAsFailure.VALUE)
+    if len(defined):
+        search.explain(defined.thinned(rng, 30).u, judge=False)
+    elif not search.points and search.g_origin > 0:
+        search.descend_from(run.deepest[:2])
+    return replace(run, sample=defined)
+
+
+def _apart(a: float, cov_a: float, b: float, cov_b: float) -> float:
+    """How many standard errors log ``a`` lies above log ``b``."""
+    if not (a > 0 and b > 0):
+        return 0.0
+    return float(np.log(a / b) / np.sqrt(np.log1p(cov_a**2) + np.log1p(cov_b**2) + 1e-6))
+
+
+def _unreached(sampler: ImportanceSampler, check: SubsetRun, pf: float, draws: float) -> float:
+    """The probability, by the subset run, of failures that ``draws`` would seldom come near."""
+    if not len(check.sample):
+        return 0.0
+    weights = sampler.proposal.mixture.importance_weights(check.sample.u)
+    return float(check.sample.weight[weights > 0.2 * draws * pf].sum())
+
+
+def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun) -> str | None:
+    sample = trial.sample
+    if not sample.pf > 0:
+        return "the importance density met no failure"
+    if not len(check.sample) or (
+        sample.ess > 5 and _apart(sample.pf, sample.cov, check.pf, check.cov) > 2.5
+    ):
+        return None  # subset simulation misses most of pf
+    if sample.ess < 12:
+        return f"importance weights had an effective size of only {sample.ess:.0f}"
+    if trial.unit_variance > 0.7 * check.n_evals * check.cov**2 and len(check.levels) > 1:
+        return "it had the smaller variance for each evaluation"
+    ahead = min(sampler.problem.remaining, 10 * trial.size)
+    if _unreached(sampler, check, sample.pf, ahead) > 0.1 * max(sample.pf, check.pf):
+        return "it found failures that the importance density does not reach"
+    return None
+
+
+def _fall_back(
+    rng: np.random.Generator,
+    search: RegionSearch,
+    check: SubsetRun,
+    sampler: ImportanceSampler | None,
+    effort: Effort,
+    reason: str,
+) -> Outcome:
+    problem = search.problem
+    problem.stage = "subset simulation"
+    # The check's own value helped to make the choice, but it is too costly to leave out.
+    runs = [check]
+    if problem.remaining > 2 * _CHECK.least_draws:
+        planned = replace(effort, chains=max(effort.chains, 2))
+        runs = subset_runs(rng, _tolerant(problem), _CHECK, planned, earlier=runs)
+    outcome = replace(
+        pool(rng, _without_undefined(problem, runs), _CHECK, effort),
+        n_evals=problem.n_evals,
+        design_points=tuple(sorted(search.points, key=lambda point: point.beta)),
+        notes=(f"Subset simulation was chosen over importance sampling: {reason}.",),
+    )
+    if sampler is None:
+        return against_exploration(rng, outcome, search)
+    other = sampler.outcome(Importance.name, replace(effort, target_cov=None))
+    outcome = replace(outcome, statistics={"check_pf": other.pf, "check_cov": other.cov})
+    if not other.found_failure:
+        return outcome
+    if not outcome.found_failure:
+        return replace(other, notes=("Subset simulation was tried too, and found no failure.",))
+    # Weights that are too heavy make importance sampling low, which is no evidence against subset.
+    if _apart(other.pf, min(other.cov, 0.5), outcome.pf, outcome.cov) > DISAGREEMENT:
+        return widened(rng, outcome, other.pf, other.belief, "importance sampling")
+    return outcome
+
+
+def _checked(
+    rng: np.random.Generator, sampler: ImportanceSampler, outcome: Outcome, check: SubsetRun
+) -> Outcome:
+    """The importance estimate, set against the subset run."""
+    count = len(outcome.design_points)
+    notes = [f"Importance sampling was chosen, around {count} design point{'s' * (count != 1)}."]
+    outcome = replace(
+        outcome, statistics=outcome.statistics | {"check_pf": check.pf, "check_cov": check.cov}
+    )
+    apart = _apart(check.pf, check.cov, outcome.pf, outcome.cov)
+    unreached = _unreached(sampler, check, outcome.pf, outcome.sample.n_families)
+    if not len(check.sample):
+        notes.append("The subset run reached no failure, so it could not check the estimate.")
+    elif apart < -DISAGREEMENT and trustworthy(outcome.sample):
+        # Sound weights cannot overstate pf like this, whereas subset runs often miss a region.
+        notes.append(f"A subset run gave only {check.pf:.2g}: it missed the main failure region.")
+    elif abs(apart) > DISAGREEMENT or unreached > max(0.5 * outcome.pf, 0.1 * check.pf):
+        other = max(check.pf, outcome.pf + unreached) if apart > -DISAGREEMENT else check.pf
+        outcome = widened(
+            rng, outcome, other, belief.around(rng, other, check.cov, 8), "subset simulation"
+        )
+    else:
+        notes.append(f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}.")
+    return replace(outcome, notes=tuple(notes))

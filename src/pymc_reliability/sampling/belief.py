@@ -1,0 +1,83 @@
+"""Posterior draws of pf, given what a simulation measured."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_reliability.sampling.levels import Level
+from pymc_reliability.sampling.outcome import Run, Shortfall
+from pymc_reliability.sampling.problem import Array, Effort
+
+BELIEF_DRAWS = 4000
+TINY = float(np.finfo(float).tiny)
+
+
+def around(rng: np.random.Generator, pf: float, cov: float, freedom: float = np.inf) -> Array:
+    """Log-Student draws about an unbiased estimate, whose c.o.v. has these degrees of freedom.
+
+    An unbiased estimate with a skewed error is too low more often than too high, so the centre
+    lies above it.
+    """
+    variance = np.log1p(cov**2)
+    noise = rng.standard_t(np.clip(freedom, 3.0, 1e6), BELIEF_DRAWS)
+    log_pf = np.log(pf) + variance / 2 + np.sqrt(variance) * noise
+    return np.clip(np.exp(-np.abs(log_pf)), TINY, 1.0)
+
+
+def counted(rng: np.random.Generator, hits: float, trials: float) -> Array:
+    """Draws given ``hits`` in ``trials`` independent trials, under Jeffreys' prior."""
+    return np.maximum(rng.beta(hits + 0.5, trials - hits + 0.5, BELIEF_DRAWS), TINY)
+
+
+def unseen(rng: np.random.Generator, reached: Array | float, trials: float) -> Array:
+    """Draws when ``trials`` samples, of a region of probability ``reached``, held no failure."""
+    return np.maximum(reached * rng.beta(1.0, trials + 1, BELIEF_DRAWS), TINY)
+
+
+def upper_bound(belief: Array) -> float:
+    return float(np.quantile(belief, 0.95))
+
+
+def beta_product(rng: np.random.Generator, runs: Sequence[Sequence[Level]]) -> Array:
+    """The textbook posterior (Zuev et al. 2012): a Beta law with the moments of the product.
+
+    Each level is Beta(hits + 1, misses + 1). Runs are averaged as independent estimates.
+    """
+    means, variances = [], []
+    for levels in runs:
+        n = np.array([level.draws for level in levels])
+        hits = n * np.array([level.probability for level in levels])
+        mean = np.prod((hits + 1) / (n + 2))
+        means.append(mean)
+        variances.append(
+            mean**2 * np.expm1(np.sum(np.log((hits + 2) * (n + 2) / (hits + 1) / (n + 3))))
+        )
+    mean, variance = np.mean(means), np.sum(variances) / len(runs) ** 2
+    total = mean * (1 - mean) / variance - 1
+    return np.maximum(rng.beta(mean * total, (1 - mean) * total, BELIEF_DRAWS), TINY)
+
+
+def spanning(rng: np.random.Generator, beliefs: Sequence[Array]) -> Array:
+    """Draws that give equal credit to estimates which disagree."""
+    return rng.choice(np.concatenate(beliefs), BELIEF_DRAWS, replace=False)
+
+
+def disagreement(runs: Sequence[Run]) -> float:
+    """The runs' variance in log pf over what their own error bars predict."""
+    found = [run for run in runs if run.pf > 0 and run.cov > 0]
+    if len(found) < 2:
+        return np.nan
+    log_pf = np.log([run.pf for run in found])
+    precision = 1 / np.log1p(np.square([run.cov for run in found]))
+    centre = precision @ log_pf / precision.sum()
+    return float(precision @ (log_pf - centre) ** 2 / (len(found) - 1))
+
+
+def missed_target(cov: float, effort: Effort) -> tuple[Shortfall, ...]:
+    if effort.target_cov is None or cov <= effort.target_cov:
+        return ()
+    message = (
+        f"The cap of {effort.max_evals:,} evaluations was reached at a c.o.v. of {cov:.2g}, above "
+        f"the target of {effort.target_cov:.2g}. Raise max_evals, or accept a larger target_cov."
+    )
+    return (Shortfall("max_evals", message),)

@@ -1,0 +1,306 @@
+"""Adaptive importance sampling: rounds of draws, each from a mixture fitted to those before."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.mixture import Gaussian, effective_size
+from pymc_reliability.sampling.outcome import FailureSample, Outcome, Run, Shortfall
+from pymc_reliability.sampling.problem import Array, Effort
+from pymc_reliability.sampling.proposal import Proposal
+from pymc_reliability.sampling.regions import RegionSearch
+
+# g may be undefined on a set this small beside pf; the bias is then well below the noise.
+UNDEFINED_SHARE = 0.02
+PARETO_K_LIMIT = 0.7
+LEAST_ESS = 25.0
+# A heavy tail is harmless while the largest weight is this small a part of the sum.
+LARGEST_WEIGHT_LIMIT = 0.05
+_BATCH_NUMBERS = 2**21
+_FITTED_POINTS = 3000
+
+
+@dataclass(frozen=True)
+class Round:
+    """Draws from one proposal. ``undefined`` is the probability of NaN that they estimate."""
+
+    sample: FailureSample
+    undefined: float
+
+    @property
+    def size(self) -> int:
+        return self.sample.n_families
+
+    @property
+    def unit_variance(self) -> float:
+        """The relative variance of a single draw."""
+        return self.size * self.sample.cov**2
+
+
+class ImportanceSampler:
+    """The state of adaptation. Rounds before ``settled`` only shape the proposal."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        search: RegionSearch,
+        chains: int,
+        guide: FailureSample | None = None,
+    ) -> None:
+        self.rng, self.search, self.chains = rng, search, chains
+        self.problem = search.problem
+        self.rounds: list[Round] = []
+        self.settled = 0
+        self._undefined_at: tuple[float, Array] | None = None
+
+        origin = np.zeros(self.problem.dim)
+        sentinels = [Gaussian.sphere(origin, search.exploration.scale**2)]
+        if not search.points or search.first_order > 0.01:
+            sentinels.append(Gaussian.sphere(origin))
+        undefined = search.undefined_region()
+        if undefined is not None and ndtr(0.5 - undefined.beta) > 1e-3 * search.first_order:
+            sentinels.append(Gaussian.sphere(undefined.u))
+        self.proposal = Proposal.around(search.points, sentinels)
+
+        # Failures that came before any round, each set with weights that sum to its worth.
+        self._guides: list[tuple[Array, Array]] = []
+        rows = np.flatnonzero(search.exploration.g <= 0)
+        if len(rows) and not any(point.converged for point in search.points):
+            weights = search.exploration.weights(rows)
+            if effective_size(weights) > 3:
+                self._guides.append(
+                    (search.exploration.u[rows], weights / weights.sum() * effective_size(weights))
+                )
+        if guide is not None and len(guide):
+            few = guide.thinned(rng, max(len(guide) // 3, 20))
+            self._guides.append((few.u, few.weight / few.pf * few.ess / 2))
+        if self._guides:
+            self._refit(keep=0.5 if search.points else 0.1)
+
+    def draw(self, size: float) -> Round:
+        size = int(min(size, self.problem.remaining))
+        mixture, parts, undefined = self.proposal.mixture, [], 0.0
+        batch = max(_BATCH_NUMBERS // max(self.problem.dim, len(mixture.components)), 100)
+        for start in range(0, size, batch):
+            u = mixture.draw(self.rng, min(batch, size - start))
+            g = self.problem.tolerant(u)
+            rows = np.flatnonzero(g <= 0)
+            parts.append(
+                (u[rows], g[rows], mixture.importance_weights(u[rows]) / size, start + rows)
+            )
+            if (missing := np.isnan(g)).any():
+                weights = mixture.importance_weights(u[missing])
+                undefined += weights.sum() / size
+                if self._undefined_at is None or weights.max() > self._undefined_at[0]:
+                    self._undefined_at = weights.max(), u[missing][np.argmax(weights)]
+        u, g, weight, family = (np.concatenate(column) for column in zip(*parts, strict=True))
+        self.rounds.append(
+            Round(FailureSample(u, g, weight, family, family % self.chains, size), undefined)
+        )
+        return self.rounds[-1]
+
+    def adapt(self, size: float, allowance: float) -> Round:
+        """Draw and refit until a round is good or the allowance is spent; return that round."""
+        self.problem.stage = "adapting"
+        last_eval = self.problem.n_evals + allowance
+        while True:
+            latest = self.draw(size)
+            self._explain_heavy(latest)
+            self._refit()
+            good = latest.sample.ess > max(40.0, latest.size / 12)
+            if good or self.problem.n_evals + size > last_eval or self.problem.remaining < 2 * size:
+                self.settled = len(self.rounds)
+                return latest
+
+    def _explain_heavy(self, latest: Round) -> None:
+        """A failure that carries much of the estimate may belong to a region not yet known."""
+        sample = latest.sample
+        heavy = sample.u[sample.weight > max(0.04, 30 / latest.size) * sample.pf]
+        known = len(self.search.points)
+        if len(heavy) and self.search.missing < 0.1:
+            stage = self.problem.stage
+            self.search.explain(heavy[:4], judge=False)
+            self.problem.stage = stage
+        if new := self.search.points[known:]:
+            self.proposal = self.proposal.including(new)
+
+    def _refit(self, keep: float = 0.0) -> None:
+        samples = [each.sample for each in self.rounds if each.sample.pf > 0]
+        sets = [
+            (s.u, s.weight / s.pf * s.ess)
+            for s in (s.thinned(self.rng, _FITTED_POINTS) for s in samples)
+        ]
+        if sum(sample.ess for sample in samples) < 60:
+            sets += self._guides
+        if sets:
+            u, weights = (np.concatenate(column) for column in zip(*sets, strict=True))
+            rows = weights > 1e-6 * weights.max()
+            self.proposal = self.proposal.refitted(u[rows], weights[rows], keep)
+
+    def finish(self, effort: Effort, draws: int | None = None) -> None:
+        """Sample to the target, to the cap, or for ``draws`` a chain."""
+        self.problem.stage = "importance sampling"
+        while (size := self._next_size(effort, draws)) >= 1:
+            latest = self.draw(size)
+            if self._next_size(effort, draws) > latest.size / 2:
+                self._explain_heavy(latest)
+                self._refit()
+
+    def _next_size(self, effort: Effort, draws: int | None) -> float:
+        done = sum(each.size for each in self.rounds[self.settled :])
+        seen = sum(each.size for each in self.rounds)
+        if draws is not None:
+            wanted = float(draws * self.chains - done)
+        elif effort.target_cov is None:
+            wanted = self.problem.remaining
+        elif not done:
+            wanted = max(min(self.rounds[-1].unit_variance / effort.target_cov**2, 2 * seen), 800)
+        else:
+            sample = self.pooled()
+            missing = (sample.cov / effort.target_cov) ** 2 - 1
+            wanted = done * (1.1 * missing + 0.1) if missing > 0 else 0
+            wanted = wanted or (done if not trustworthy(sample) else 0)
+        wanted = min(wanted, self.problem.remaining)
+        step = max(1.5 * seen, 800)
+        return int(wanted if wanted < 1.6 * step else step)
+
+    def pooled(self) -> FailureSample:
+        kept = self.rounds[self.settled :] or self.rounds[-1:]
+        return FailureSample.pooled([each.sample for each in kept], [each.size for each in kept])
+
+    def undefined_probability(self, pf: float) -> float:
+        """The probability that g is NaN, which is an error unless it is slight beside ``pf``."""
+        sizes = [each.size for each in self.rounds]
+        undefined = float(np.average([each.undefined for each in self.rounds], weights=sizes))
+        if self._undefined_at is not None and undefined > UNDEFINED_SHARE * pf:
+            detail = (
+                f"Such inputs have a probability near {undefined:.1g}, beside a pf of {pf:.1g}. "
+            )
+            raise self.problem.undefined_at(self._undefined_at[1], detail)
+        return undefined
+
+    def outcome(self, method: str, effort: Effort) -> Outcome:
+        sample = self.pooled()
+        undefined = self.undefined_probability(sample.pf)
+        outcome = weighted_outcome(self.rng, self.search, sample, method, effort)
+        return replace(
+            outcome, statistics=outcome.statistics | {"undefined_probability": undefined}
+        )
+
+
+def weighted_outcome(
+    rng: np.random.Generator,
+    search: RegionSearch,
+    sample: FailureSample,
+    method: str,
+    effort: Effort,
+    cost: float = 1.0,
+) -> Outcome:
+    """The estimate from independent weighted draws, with a posterior as wide as they warrant."""
+    if not sample.pf > 0:
+        return nothing_found(rng, search, method)
+    statistics = weight_statistics(sample)
+    shortfalls = []
+    cov = max(sample.cov, 0.5 / sample.n_families)
+    spread = np.hypot(cov, min(search.missing, 3.0))
+    if not trustworthy(sample):
+        spread = max(2 * spread, 3 * statistics["largest_weight"])
+        shortfalls.append(_unreliable(statistics))
+    if search.missing > 0.05:
+        shortfalls.append(incomplete(search))
+    return Outcome(
+        method,
+        min(sample.pf, 1.0),
+        cov,
+        search.problem.n_evals,
+        belief.around(rng, sample.pf, spread, _freedom(sample)),
+        sample,
+        runs_of(sample, effort.chains, cost),
+        (*shortfalls, *belief.missed_target(cov, effort)),
+        tuple(sorted(search.points, key=lambda point: point.beta)),
+        statistics,
+    )
+
+
+def _freedom(sample: FailureSample) -> float:
+    """The degrees of freedom of the variance estimate, which a few large weights can dominate."""
+    return 2 * effective_size((sample.weight / sample.pf) ** 2) + 2
+
+
+def pareto_k(weights: Array) -> float:
+    """ArviZ's estimate of the shape of the weights' upper tail."""
+    if len(weights) < 25 or np.ptp(np.sort(weights)[-5:]) <= 1e-9 * weights.max():
+        return np.nan
+    from arviz_stats.base import array_stats  # slow to import
+
+    with np.errstate(all="ignore"):
+        return float(array_stats.psislw(-np.log(np.maximum(weights, belief.TINY)))[1])
+
+
+def weight_statistics(sample: FailureSample) -> dict[str, float]:
+    return {
+        "ess": sample.ess,
+        "pareto_k": pareto_k(sample.weight),
+        "largest_weight": float(sample.weight.max() / sample.pf),
+    }
+
+
+def trustworthy(sample: FailureSample) -> bool:
+    """Whether the weights' own variance can be believed."""
+    if sample.ess < LEAST_ESS:
+        return False
+    slight = sample.weight.max() < LARGEST_WEIGHT_LIMIT * sample.pf
+    return bool(slight or not pareto_k(sample.weight) > PARETO_K_LIMIT)
+
+
+def _unreliable(statistics: dict[str, float]) -> Shortfall:
+    message = (
+        f"A few samples carry the estimate (effective size {statistics['ess']:.0f}, Pareto k "
+        f"{statistics['pareto_k']:.2f}), so pf may be too low. The posterior is widened. "
+        'Raise max_evals, or compare with method="subset".'
+    )
+    return Shortfall("heavy_weights", message)
+
+
+def incomplete(search: RegionSearch) -> Shortfall:
+    message = (
+        f"New failure regions were still turning up when the search ended at {len(search.points)}, "
+        'so pf may be too low. Raise max_evals, or compare with method="subset".'
+    )
+    return Shortfall("missed_region", message)
+
+
+def nothing_found(rng: np.random.Generator, search: RegionSearch, method: str) -> Outcome:
+    """Only the draws at the inputs' own scale can bound a region of unknown shape."""
+    trials = sum(size for scale, size in search.exploration.batches if scale == 1)
+    draws = belief.unseen(rng, 1.0, trials)
+    message = (
+        "No failure was found, so pf is reported as its 95% upper bound. Check whether the system "
+        'can fail at all; method="subset" gives a tighter bound.'
+    )
+    return Outcome(
+        method,
+        belief.upper_bound(draws),
+        np.inf,
+        search.problem.n_evals,
+        draws,
+        FailureSample.empty(search.problem.dim),
+        shortfalls=(Shortfall("no_failures", message),),
+    )
+
+
+def runs_of(sample: FailureSample, chains: int, cost: float) -> tuple[Run, ...]:
+    """The estimate from each run's equal share of the draws, at ``cost`` evaluations a draw."""
+    size = max(sample.n_families / chains, 1.0)
+    totals = np.bincount(sample.run, sample.weight / sample.pf, chains)
+    squares = np.bincount(sample.run, (sample.weight / sample.pf) ** 2, chains)
+    return tuple(
+        Run(
+            total * chains * sample.pf,
+            float(np.sqrt(max(square / total**2 - 1 / size, 0.0))) if total else np.inf,
+            round(size * cost),
+        )
+        for total, square in zip(totals, squares, strict=True)
+    )

@@ -1,0 +1,71 @@
+"""An independent look for failure regions that every Markov chain of a subset run missed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.outcome import Outcome, Shortfall
+from pymc_reliability.sampling.problem import Array, Problem
+from pymc_reliability.sampling.proposal import Proposal
+from pymc_reliability.sampling.regions import RegionSearch, find_regions
+
+PROBE_EVALS = 600
+# The probe is rough, so it must exceed the estimate by this factor to count.
+PROBE_RATIO = 3.0
+
+
+def probe(
+    rng: np.random.Generator, problem: Problem, outcome: Outcome, allowance: float
+) -> Outcome:
+    """``outcome``, with a warning and a wider posterior if a small search finds far more."""
+    search = find_regions(rng, problem, 0.45 * allowance, 0.35 * allowance, patience=3)
+    return replace(
+        against_exploration(rng, outcome, search, 0.2 * allowance), n_evals=problem.n_evals
+    )
+
+
+def against_exploration(
+    rng: np.random.Generator, outcome: Outcome, search: RegionSearch, draws: float = 0
+) -> Outcome:
+    """Compare with the exploration's own estimate, and with ``draws`` around its design points."""
+    exploration, problem = search.exploration, search.problem
+    estimates = [exploration.weights(np.flatnonzero(exploration.g <= 0))]
+    draws = int(min(draws, problem.remaining))
+    suspect = not outcome.found_failure or search.first_order > PROBE_RATIO * outcome.pf
+    if search.points and draws > 10 and suspect:
+        mixture = Proposal.around(search.points, ()).mixture
+        u = mixture.draw(rng, draws)
+        estimates.append(mixture.importance_weights(u[problem.tolerant(u) <= 0]) / draws)
+    # Without its largest weight, a rough estimate is seldom too high.
+    floors = [weights.sum() - weights.max(initial=0.0) for weights in estimates]
+    floor, weights = max(floors), estimates[int(np.argmax(floors))]
+    outcome = replace(outcome, statistics=outcome.statistics | {"probe_pf": float(floor)})
+    if floor <= max(PROBE_RATIO * outcome.pf, np.quantile(outcome.belief, 0.99)):
+        return outcome
+    pf = float(weights.sum())
+    other = belief.around(rng, pf, float(np.linalg.norm(weights / pf)), 5)
+    message = (
+        f"An independent probe puts pf near {pf:.2g}, far above this estimate, so the chains "
+        'missed a failure region. The posterior spans both. Use method="auto".'
+    )
+    return replace(
+        outcome,
+        belief=belief.spanning(rng, [outcome.belief, other]),
+        shortfalls=(Shortfall("missed_region", message), *outcome.shortfalls),
+    )
+
+
+def widened(
+    rng: np.random.Generator, outcome: Outcome, pf: float, draws: Array, source: str
+) -> Outcome:
+    """``outcome`` with a posterior that also spans another estimate."""
+    message = (
+        f"This estimate, {outcome.pf:.2g}, disagrees with the {pf:.2g} from {source}, so the "
+        "posterior spans both. Act on the larger, and raise max_evals."
+    )
+    return replace(
+        outcome,
+        belief=belief.spanning(rng, [outcome.belief, draws]),
+        shortfalls=(Shortfall("estimates_disagree", message), *outcome.shortfalls),
+    )

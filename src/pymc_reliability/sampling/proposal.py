@@ -1,0 +1,200 @@
+"""The importance density: Gaussians fitted to each failure region, with defensive tails."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from pymc_reliability.sampling.mixture import Gaussian, Mixture, effective_size, fit_gaussian
+from pymc_reliability.sampling.outcome import DesignPoint
+from pymc_reliability.sampling.problem import Array
+
+# A region with a share of pf below exp(-this) of the largest gets no component.
+_LOG_NEGLIGIBLE = 14.0
+# Shares of the close fit, the loose fit and the unit Gaussian of each region, before tuning.
+_LAYERS = np.array([0.45, 0.3, 0.25])
+
+
+@dataclass(frozen=True)
+class Region:
+    """Part of the failure set. ``axis`` is its design direction, if that is known exactly."""
+
+    shape: Gaussian
+    weight: float
+    axis: Array | None = None
+
+    @classmethod
+    def at(cls, point: DesignPoint, weight: float) -> "Region":
+        """The shape of the half-space behind a design point."""
+        depth = 1 / (max(point.beta, 0.0) + 1.2)
+        shape = Gaussian(
+            point.u + depth * point.direction, 1.0, point.direction[None], np.array([depth**2])
+        )
+        if point.converged:
+            return cls(shape, weight, point.direction)
+        return cls(replace(shape, variances=np.array([0.5])), weight)
+
+    def layers(self) -> list[Gaussian]:
+        shape, dim = self.shape, len(self.shape.mean)
+        # Every direction that is widened costs efficiency, so the more there are the less each is.
+        wider = 1 + 1.5 / np.sqrt(dim + 2) / max(1.0, np.sqrt(dim / 30))
+        narrow = shape.variances < 0.3
+        close = replace(shape, variances=shape.variances * np.where(narrow, 1.1, 1.0))
+        loose = replace(
+            shape,
+            base=shape.base * wider,
+            variances=np.where(
+                narrow, np.minimum(5 * shape.variances, 1.0), shape.variances * wider
+            ),
+        )
+        # Weights have a finite variance only if no direction is much narrower than the inputs.
+        unit = replace(
+            shape,
+            base=max(shape.base, 1.0 if dim < 10 else shape.base * wider),
+            variances=np.where(
+                shape.variances > 1.3, shape.variances * wider**2, np.maximum(shape.variances, 1.0)
+            ),
+        )
+        return [close, loose, unit]
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """``regions`` are refitted. ``sentinels`` stay put, to keep watch where nothing is expected."""
+
+    regions: tuple[Region, ...]
+    sentinels: tuple[Gaussian, ...]
+    mixture: Mixture
+
+    @classmethod
+    def around(cls, points: Sequence[DesignPoint], sentinels: Sequence[Gaussian]) -> "Proposal":
+        regions = _regions_at(points)
+        return cls(
+            tuple(regions),
+            tuple(sentinels),
+            _mixture(regions, sentinels, np.array([0.25, 0.25, 0.5]), 0.15),
+        )
+
+    def including(self, points: Sequence[DesignPoint]) -> "Proposal":
+        """With regions for design points that were found later."""
+        regions = [
+            *self.regions,
+            *(Region.at(point, 1 / (len(self.regions) + 1)) for point in points),
+        ]
+        return replace(
+            self, regions=tuple(regions), mixture=_mixture(regions, self.sentinels, _LAYERS, 0.1)
+        )
+
+    def refitted(self, u: Array, weights: Array, keep: float = 0.0) -> "Proposal":
+        """Fitted to weighted failures. A share ``keep`` of the present mixture is retained."""
+        weights = weights / weights.sum()
+        ess = effective_size(weights)
+        regions = list(self.regions)
+        if not any(region.axis is None for region in regions) and keep:
+            regions.append(Region(fit_gaussian(u, weights, None), 0.2))
+        regions = _maximise(regions or [Region(Gaussian.sphere(weights @ u), 1.0)], u, weights)
+        if len(split := _split(regions, ess)) > len(regions):
+            regions = _maximise(_maximise(split, u, weights), u, weights)
+        mixture = _tuned(_mixture(regions, self.sentinels, _LAYERS, 0.08), u, weights, ess)
+        if keep:
+            mixture = Mixture(
+                [*mixture.components, *self.mixture.components],
+                np.append((1 - keep) * mixture.weights, keep * self.mixture.weights),
+            )
+            regions += [
+                replace(region, weight=region.weight * keep)
+                for region in self.regions
+                if region.axis is not None
+                and not any(
+                    np.linalg.norm(other.shape.mean - region.shape.mean) < 1 for other in regions
+                )
+            ]
+        return replace(self, regions=tuple(regions), mixture=mixture)
+
+
+def _regions_at(points: Sequence[DesignPoint]) -> list[Region]:
+    if not points:
+        return []
+    log_mass = log_ndtr(-np.array([point.beta for point in points]))
+    log_mass -= log_mass.max()
+    # First-order weights can be far off, so they are flattened.
+    weights = np.exp(0.7 * log_mass)
+    return [
+        Region.at(point, weight / weights.sum())
+        for point, weight, log in zip(points, weights, log_mass, strict=True)
+        if log > -_LOG_NEGLIGIBLE
+    ]
+
+
+def _mixture(
+    regions: Sequence[Region], sentinels: Sequence[Gaussian], layers: Array, watch: float
+) -> Mixture:
+    shares = np.array([region.weight for region in regions])
+    shares = 0.9 * shares / shares.sum() + 0.1 / len(regions) if regions else shares
+    return Mixture(
+        [*(layer for region in regions for layer in region.layers()), *sentinels],
+        np.append(
+            np.outer(shares, layers) * (1 - watch),
+            [watch / max(len(sentinels), 1)] * len(sentinels),
+        ),
+    )
+
+
+def _maximise(regions: Sequence[Region], u: Array, weights: Array) -> list[Region]:
+    """One step of expectation-maximisation. A region with too few points keeps its shape."""
+    shares = np.ones((len(u), 1))
+    if len(regions) > 1:
+        total = sum(region.weight for region in regions)
+        loose = [region.layers()[1] for region in regions]
+        shares, _ = Mixture(loose, [region.weight / total + 0.01 for region in regions]).shares(u)
+    ess, fitted = effective_size(weights), []
+    for region, share in zip(regions, shares.T, strict=True):
+        own = weights * share
+        rows = np.flatnonzero(share > 0.01)
+        mass = float(own.sum())
+        if len(rows) > 3 and effective_size(own[rows]) > (6 if len(regions) > 1 else 2):
+            region = replace(region, shape=fit_gaussian(u[rows], own[rows], region.axis))
+        elif region.axis is None and mass < 0.1 / ess and ess > 50:
+            continue
+        # With few points per region, the old weights are the better guide.
+        trust = ess / (ess + 4 * len(regions))
+        fitted.append(replace(region, weight=trust * mass + (1 - trust) * region.weight))
+    return fitted or list(regions)
+
+
+def _split(regions: Sequence[Region], ess: float) -> list[Region]:
+    """Halve each region that is wide and well sampled, so that the mixture can follow a curve."""
+    result = []
+    for region in regions:
+        shape = region.shape
+        dim = len(shape.mean)
+        widest = int(np.argmax(shape.variances)) if len(shape.variances) else None
+        enough = region.weight * ess > 12 * (dim + 2) and len(regions) < 16
+        if widest is None or not enough or shape.variances[widest] < 1.3:
+            result.append(region)
+            continue
+        shift = 0.8 * np.sqrt(shape.variances[widest]) * shape.axes[widest]
+        variances = shape.variances * np.where(np.arange(len(shape.variances)) == widest, 0.4, 1)
+        result += [
+            Region(
+                replace(shape, mean=shape.mean + side * shift, variances=variances),
+                region.weight / 2,
+            )
+            for side in (-1, 1)
+        ]
+    return result
+
+
+def _tuned(mixture: Mixture, u: Array, weights: Array, ess: float) -> Mixture:
+    """Move the component weights toward those that minimise the estimator's variance."""
+    log_ratios = mixture.log_ratios(u)
+    top = log_ratios.max(axis=1)
+    ratios, moment = np.exp(log_ratios - top[:, None]), weights * np.exp(top.min() - top)
+    floor = 0.4 + 0.6 * len(mixture.weights) / (len(mixture.weights) + ess / 5)
+    free = mixture.weights
+    for _ in range(8):
+        shares = floor * mixture.weights + (1 - floor) * free
+        pull = (moment / (ratios @ shares) ** 2) @ ratios
+        free = free * pull / (free @ pull)
+    return Mixture(mixture.components, floor * mixture.weights + (1 - floor) * free)

@@ -1,0 +1,228 @@
+"""Find every failure region that matters, as a design point each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_reliability.sampling.exploration import Exploration
+from pymc_reliability.sampling.local_search import (
+    SAME_POINT,
+    Request,
+    Steps,
+    anchor,
+    first_crossing,
+    run_together,
+    search,
+)
+from pymc_reliability.sampling.outcome import DesignPoint
+from pymc_reliability.sampling.problem import Array, Problem
+
+# Searching ends when the regions still to be found would add less than this share of pf.
+_NEGLIGIBLE = 0.005
+_MOST_POINTS = 400
+
+
+class RegionSearch:
+    """Design points, searched for from failures that no known design point explains.
+
+    ``missing`` estimates the share of first-order probability in regions not yet found.
+    """
+
+    def __init__(
+        self, exploration: Exploration, allowance: float, tolerance: float = 0.1, patience: int = 7
+    ) -> None:
+        self.exploration, self.problem = exploration, exploration.problem
+        self.allowance, self.tolerance, self.patience = allowance, tolerance, patience
+        self.points: list[DesignPoint] = []
+        self.missing = 0.0
+        self.g_origin = np.nan
+        self._spent = 0
+        self._flat = 0
+        self._gains: list[float] = []
+        self._tried = np.empty((0, self.problem.dim))
+
+    @property
+    def left(self) -> float:
+        return min(self.allowance - self._spent, self.problem.remaining)
+
+    def run(self) -> "RegionSearch":
+        problem, exploration = self.problem, self.exploration
+        problem.stage = "design points"
+        if self.left < 1:
+            return self
+        origin = np.zeros(problem.dim)
+        [self.g_origin] = problem.tolerant(origin[None])
+        if np.isnan(self.g_origin):  # a removable 0/0, or exploration would have met it too
+            self.g_origin = np.inf
+        if self.g_origin <= 0:
+            return self
+        starts = [origin, *getattr(problem.limit_state, "starts", ()), *self._mode_starts()]
+        self.descend_from(np.array(starts))
+        self.explain(exploration.failures)
+        if not any(point.converged for point in self.points):
+            self._follow_trend()
+        # Regions that were hit only once hint at others that were not hit at all.
+        while (unseen := self._unseen()) > _NEGLIGIBLE and self.missing < 0.1 and self.left > 100:
+            before, size = problem.n_evals, min(len(exploration.g) / 3, self.left / 2)
+            exploration.draw(size, exploration.scale * 1.15)
+            self._spent += problem.n_evals - before
+            self.explain(exploration.failures)
+        self.missing = max(self.missing, unseen)
+        return self
+
+    def _mode_starts(self) -> list[Array]:
+        """The design point of each mode of a system, found apart so that none hides another."""
+        starts, before = [], self.problem.n_evals
+        for mode in getattr(self.problem.limit_state, "modes", ()):
+            own = self.problem.view(mode)
+            left = 0.7 * self.left - (self.problem.n_evals - before)
+            [point] = run_together(own, [self._evaluated(np.zeros(own.dim), known=())], left)
+            if point is not None:
+                starts.append(1.001 * point.u)
+        self._spent += self.problem.n_evals - before
+        return starts
+
+    def descend_from(self, starts: Array, sign: float = 1.0) -> None:
+        """Search from points that need not fail."""
+        self._search([self._evaluated(start, self.points) for start in starts], sign)
+
+    def _evaluated(self, start: Array, known: Sequence[DesignPoint]) -> Steps[DesignPoint | None]:
+        [g] = yield Request(start[None])
+        return (yield from search(start, g, known, self.tolerance))
+
+    def explain(self, failures: Array, judge: bool = True) -> None:
+        """Search from the given failures, the least explained first, until gains die away.
+
+        Only a fair sample of failures may ``judge`` how much is missing.
+        """
+        missing = self.missing
+        if self.g_origin > 0 and len(failures):
+            self._explain(failures)
+        if not judge:
+            self.missing = missing
+
+    def _explain(self, failures: Array) -> None:
+        wave, done = 1 if self.problem.gradient_cost > 20 else 3, 0
+        while len(self.points) < _MOST_POINTS:
+            cover = self._cover(failures)
+            open_ = np.flatnonzero(cover < 1)
+            if not len(open_):
+                self.missing = 0.0
+                return
+            recent = self._gains[-self.patience :] if done else [0.0]
+            hits = max((len(failures) - len(open_)) / max(len(self.points), 1), 1.0)
+            self.missing = float(
+                np.mean(recent) * len(open_) / hits / max(self.first_order, 1e-300)
+            )
+            if done >= self.patience and self.missing < _NEGLIGIBLE:
+                return
+            cost = max(self._spent / max(len(self._gains), 1), 10 + self.problem.gradient_cost)
+            hopeless = self.missing > 1 and len(open_) / hits * cost > 2 * self.left
+            if self.left < cost or (done >= 5 and hopeless and min(recent) > 0):
+                return
+            starts = self._spread(failures[open_], cover[open_], int(min(wave, self.left / cost)))
+            smooth = self._flat < 3 or any(point.converged for point in self.points)
+            self._tried = np.concatenate([self._tried, starts])
+            self._search([search(u, -1e-300, self.points, self.tolerance, smooth) for u in starts])
+            done += len(starts)
+            wave = min(2 * wave, 4 if done < self.patience else 16)
+
+    def _search(self, searches: list[Steps[DesignPoint | None]], sign: float = 1.0) -> None:
+        before = self.problem.n_evals
+        for point in run_together(self.problem, searches, before + self.left, sign):
+            self._gains.append(0.0 if point is None else self._add(point))
+            self._flat += point is None or not point.converged
+        self._spent += self.problem.n_evals - before
+
+    def _add(self, point: DesignPoint) -> float:
+        """Keep a point if it is new, and return the probability that it adds."""
+        for i, other in enumerate(self.points):
+            if np.linalg.norm(point.u - other.u) < SAME_POINT:
+                if point.converged and not other.converged:
+                    self.points[i] = point
+                return 0.0
+        self.points.append(point)
+        return float(ndtr(-point.beta)) if point.converged else 0.0
+
+    @property
+    def first_order(self) -> float:
+        return float(sum(ndtr(-point.beta) for point in self.points))
+
+    def _behind(self, u: Array) -> Array:
+        """For each row and design point, its depth over that of the point's tangent plane."""
+        directions = np.array([point.direction for point in self.points])
+        betas = np.array([point.beta for point in self.points])
+        return u @ directions.T / np.maximum(betas - 0.1, 0.9 * betas + 1e-9)
+
+    def _cover(self, u: Array) -> Array:
+        """At least 1 for rows that are explained or were tried; lower the further from either."""
+        cover = self._behind(u).max(axis=1) if self.points else np.zeros(len(u))
+        if len(self._tried):
+            cosine = _unit(u) @ _unit(self._tried).T
+            cover = np.maximum(cover, cosine.max(axis=1) + 1e-9)
+        return cover
+
+    @staticmethod
+    def _spread(u: Array, cover: Array, count: int) -> Array:
+        """Starts that are near the origin, far from what is known, and far from each other."""
+        length = np.linalg.norm(u, axis=1)
+        unit, cover, picks = _unit(u), np.maximum(cover, 0.0), []
+        for _ in range(min(max(count, 1), len(u))):
+            picks.append(int(np.argmin(cover + 0.5 * length / np.median(length))))
+            cover = np.maximum(cover, unit @ unit[picks[-1]])
+            cover[picks] = np.inf
+        return u[picks]
+
+    def _unseen(self) -> float:
+        """The Good-Turing estimate of the share of probability in regions that no draw hit."""
+        converged = np.array([point.converged for point in self.points])
+        if converged.sum() < 3:
+            return 0.0
+        hits = np.count_nonzero(self._behind(self.exploration.failures) >= 1, axis=0)[converged]
+        mass = ndtr(-np.array([point.beta for point in self.points]))[converged]
+        return float(mass[hits <= 1].sum() / max(hits.mean(), 1) / max(mass.sum(), 1e-300))
+
+    def _follow_trend(self) -> None:
+        if (direction := self.exploration.trend()) is not None:
+            self._search([along(direction, undefined=False)])
+
+    def undefined_region(self) -> DesignPoint | None:
+        """Where g turns NaN along the input that most often makes it so."""
+        undefined = self.exploration.u[np.isnan(self.exploration.g)]
+        if not len(undefined):
+            return None
+        mean = undefined.mean(axis=0)
+        axis = int(np.argmax(np.abs(mean)))
+        direction = np.sign(mean[axis]) * (np.arange(len(mean)) == axis)
+        return run_together(self.problem, [along(direction, undefined=True)], np.inf)[0]
+
+
+def along(direction: Array, undefined: bool) -> Steps[DesignPoint | None]:
+    """The first failure, or the first NaN, on a ray."""
+    radii = np.arange(1.0, 13.0)
+    g = yield Request(radii[:, None] * direction)
+    hit = np.flatnonzero(np.isnan(g) if undefined else g <= 0)
+    if not len(hit):
+        return None
+    if undefined:
+        return anchor((radii[hit[0]] - 0.5) * direction)
+    u, _ = yield from first_crossing(radii[hit[0]] * direction, g[hit[0]])
+    return anchor(u)
+
+
+def _unit(u: Array) -> Array:
+    return u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1e-300)
+
+
+def find_regions(
+    rng: np.random.Generator,
+    problem: Problem,
+    exploring: float,
+    searching: float,
+    tolerance: float = 0.1,
+    patience: int = 7,
+) -> RegionSearch:
+    """Explore and then search, each within its allowance."""
+    exploration = Exploration(rng, problem).run(exploring)
+    return RegionSearch(exploration, searching, tolerance, patience).run()
