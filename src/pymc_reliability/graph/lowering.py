@@ -1,0 +1,290 @@
+"""Rewrite a model's random variables as functions of one vector of standard normals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import singledispatch
+from math import prod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.mixture import MixtureRV
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random import basic as rv
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.type import TensorType
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.law_ops import LAWS, categorical, law_from_logcdf, law_of, quantile
+from pymc_reliability.graph.laws import Law, truncated
+from pymc_reliability.graph.numpy_backend import evaluate
+from pymc_reliability.inputs.imprecise import ImpreciseRV
+from pymc_reliability.sampling.problem import require_memory
+
+
+@dataclass(frozen=True)
+class Block:
+    """The columns of u that drive one random variable."""
+
+    name: str
+    start: int
+    shape: tuple[int, ...]
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + prod(self.shape))
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A condition on a variable's parameters, which may itself be random."""
+
+    name: str
+    text: str
+    holds: Variable
+
+
+class Lowering:
+    """Turns model variables into expressions of ``u``, taking columns as it meets them.
+
+    ``replace`` maps model variables to expressions that stand in for them, and ``examples``
+    gives a value for each free input of those expressions, for working out shapes.
+    """
+
+    def __init__(
+        self,
+        replace: Mapping[Variable, Variable] | None = None,
+        examples: Mapping[Variable, Any] | None = None,
+    ) -> None:
+        self.u = pt.dvector("u")
+        self.dim = 0
+        self.blocks: list[Block] = []
+        self.requirements: list[Requirement] = []
+        self.name = "an unnamed distribution"
+        self._done: dict[Variable, Variable] = dict(replace or {})
+        self._examples = dict(examples or {})
+
+    def lower(self, variable: Variable) -> Variable:
+        """The expression for ``variable``. Iterative, since unrolled loops make deep graphs."""
+        stack = [variable]
+        while stack:
+            top = stack[-1]
+            node = top.owner
+            if top in self._done:
+                stack.pop()
+            elif node is None or isinstance(top.type, RandomType):
+                self._done[top] = top
+            elif isinstance(node.op, RandomVariable | SymbolicRandomVariable):
+                outer, self.name = self.name, top.name or self.name
+                self._done[top] = lower_random(node.op, top, self).astype(top.dtype)
+                self.name = outer
+            elif isinstance(node.op, Shape | Shape_i) and is_random(node.inputs[0]):
+                # Asking for a shape must not make the variable an input.
+                shape = np.array(self.shape_of(node.inputs[0]), dtype="int64")
+                self._done[top] = pt.constant(shape[getattr(node.op, "i", ...)])
+            elif isinstance(node.op, OpFromGraph):
+                self._done[top] = self.inline(top)
+            elif waiting := [x for x in node.inputs if x not in self._done]:
+                stack.extend(reversed(waiting))
+            else:
+                self._rebuild(node)
+        return self._done[variable]
+
+    def lowered(self, variable: Variable) -> Variable | None:
+        """The expression for ``variable`` if it has been needed so far."""
+        return self._done.get(variable)
+
+    def _rebuild(self, node: Apply) -> None:
+        if any(isinstance(x.type, RandomType) for x in node.inputs):
+            raise InputError(
+                f"'{self.name}' draws random numbers inside a loop, which cannot be written in "
+                "standard normals. Declare the innovations as an array variable of the model "
+                "and pass them to scan as a sequence."
+            )
+        inputs = [self._done[x] for x in node.inputs]
+        if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+        else:
+            outputs = node.outputs
+        for old, new in zip(node.outputs, outputs, strict=True):
+            self._done.setdefault(old, new)
+
+    def inline(self, variable: Variable) -> Variable:
+        """Lower the inner graph of a variable that is defined by one."""
+        node = variable.owner
+        return self.lower(_inner_outputs(node)[variable.index])
+
+    def value_of(self, variable: Variable) -> Any:
+        """A variable's value at the medians, for sizes and the like."""
+        lowered = self.lower(variable)
+        return evaluate([lowered], {self.u: np.zeros(self.dim), **self._examples})[0]
+
+    def shape_of(self, variable: Variable) -> tuple[int, ...]:
+        if None not in variable.type.shape:
+            return tuple(variable.type.shape)
+        if variable in self._done or not is_random(variable):
+            return tuple(self.value_of(variable).shape)
+        return shape_of(variable, self._done, {self.u: np.zeros(self.dim), **self._examples})
+
+    def draw_shape(self, variable: Variable, params: Sequence[Variable]) -> tuple[int, ...]:
+        """The shape of a univariate variable, from its size or else from its parameters."""
+        if None not in variable.type.shape:
+            return tuple(variable.type.shape)
+        node = variable.owner
+        shapes = [self.shape_of(p) for p in params]
+        if isinstance(node.op, MixtureRV):
+            component = self.shape_of(node.inputs[2])
+            shapes.append(component[:-1] if len(node.inputs) == 3 else component)
+        elif not isinstance(node.inputs[1].type, NoneTypeT | RandomType) and _has_size(node):
+            shapes.append(tuple(int(n) for n in self.value_of(node.inputs[1])))
+        try:
+            return np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise InputError(
+                f"The parameters and size of '{self.name}' have shapes {shapes}, which do not "
+                "broadcast. Give them matching lengths."
+            ) from None
+
+    def normals(self, shape: tuple[int, ...]) -> Variable:
+        """Fresh standard normals: the next unused columns of ``u``."""
+        block = Block(self.name, self.dim, shape)
+        self.blocks.append(block)
+        self.dim = block.columns.stop
+        require_memory(100 * self.dim, f"'{self.name}' has shape {shape}", "Use fewer inputs.")
+        if not shape:
+            return self.u[block.start]
+        columns = self.u[block.columns]
+        return pt.specify_shape(columns.reshape(shape) if len(shape) > 1 else columns, shape)
+
+    def require(self, text: str, holds: Variable) -> None:
+        self.requirements.append(Requirement(self.name, text, pt.all(holds)))
+
+    def at_score(self, law: Law, params: Sequence[Variable], z: Variable) -> Variable:
+        """The law's value at the lowered score ``z``; ``params`` are model variables."""
+        lowered = [self.lower(p).astype("float64") for p in params]
+        self.require(f"{law.name} needs {law.requirement}", law.valid(*lowered))
+        x = quantile(law, z, lowered)
+        return pt.switch(pt.isnan(x), 0.0, x) if law.discrete else x
+
+
+def is_random(variable: Variable) -> bool:
+    """Whether the variable is itself a draw, as opposed to a function of draws."""
+    return variable.owner is not None and isinstance(
+        variable.owner.op, RandomVariable | SymbolicRandomVariable
+    )
+
+
+def shape_of(
+    variable: Variable,
+    replace: Mapping[Variable, Variable] | None = None,
+    examples: Mapping[Variable, Any] | None = None,
+) -> tuple[int, ...]:
+    """The present shape of a model variable, even of one that cannot be lowered."""
+    if None not in variable.type.shape:
+        return tuple(variable.type.shape)
+    if not is_random(variable):
+        return Lowering(replace, examples).shape_of(variable)
+    scratch, node = Lowering(replace, examples), variable.owner
+    if isinstance(node.op, RandomVariable):
+        shapes = [
+            tuple(pt.constant(n, dtype="int64") for n in scratch.shape_of(x))
+            if isinstance(x.type, TensorType)
+            else None
+            for x in node.inputs
+        ]
+        lengths = node.op.infer_shape(node, shapes)[1]
+        return tuple(int(scratch.value_of(pt.as_tensor(n))) for n in lengths)
+    return scratch.shape_of(_inner_outputs(node)[variable.index])
+
+
+def _inner_outputs(node: Apply) -> list[Variable]:
+    op = node.op
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    return clone_replace(graph.outputs, dict(zip(graph.inputs, node.inputs, strict=True)))
+
+
+def _has_size(node: Apply) -> bool:
+    return node.inputs[1].type.shape != (0,) and node.inputs[1].ndim == 1
+
+
+@singledispatch
+def lower_random(op: Any, variable: Variable, lowering: Lowering) -> Variable:
+    """The expression for one random variable. Register a rule here for a new kind of node."""
+    if found := law_of(variable):
+        law, params = found
+        shape = lowering.draw_shape(variable, params)
+        for parent in params:  # parents take their columns first
+            lowering.lower(parent)
+        return lowering.at_score(law, params, lowering.normals(shape))
+    if isinstance(op, TruncatedRV):
+        return _lower_truncated(op, variable, lowering)
+    if isinstance(op, SymbolicRandomVariable):
+        return lowering.inline(variable)
+    if type(op).__name__ in ("FlatRV", "HalfFlatRV"):
+        raise InputError(
+            f"'{lowering.name}' has an improper prior, so pf is not defined. Give it a proper "
+            "distribution, or pass its calibration as posterior=."
+        )
+    raise InputError(
+        f"'{lowering.name}' ({type(op).__name__}) has no CDF, so it cannot be written in standard "
+        "normals. Build it from other variables, or use pm.CustomDist with dist= or logcdf=."
+    )
+
+
+def _lower_truncated(op: TruncatedRV, variable: Variable, lowering: Lowering) -> Variable:
+    inputs = variable.owner.inputs
+    base = law_from_logcdf(op.base_rv_op.make_node(*inputs[:-2]).default_output())
+    if base is None:
+        raise InputError(
+            f"'{lowering.name}' truncates a distribution that has no CDF. Truncate a standard "
+            "family and transform the result."
+        )
+    params = [*base[1], *inputs[-2:]]
+    z = lowering.normals(lowering.shape_of(variable))
+    return lowering.at_score(truncated(base[0]), params, z)
+
+
+@lower_random.register
+def _lower_imprecise(op: ImpreciseRV, variable: Variable, lowering: Lowering) -> Variable:
+    raise InputError(
+        f"'{lowering.name}' is imprecise, so pf is a range and not one number. Use pmr.bounds, "
+        "or give it a distribution."
+    )
+
+
+@lower_random.register
+def _lower_categorical(op: rv.CategoricalRV, variable: Variable, lowering: Lowering) -> Variable:
+    p = lowering.lower(variable.owner.inputs[2]).astype("float64")
+    lowering.require("p must be ≥ 0 and sum to 1", pt.all(p >= 0) & (abs(p.sum(-1) - 1) < 1e-6))
+    return categorical(lowering.normals(lowering.shape_of(variable)), p)
+
+
+@lower_random.register
+def _lower_mv_normal(op: rv.MvNormalRV, variable: Variable, lowering: Lowering) -> Variable:
+    mean, cov = (lowering.lower(x).astype("float64") for x in variable.owner.inputs[2:])
+    factor = pt.linalg.cholesky(cov)
+    symmetric = abs(cov - cov.mT) <= 1e-8 * abs(cov).max()
+    lowering.require("cov must be symmetric and positive definite", ~pt.isnan(factor) & symmetric)
+    z = lowering.normals(lowering.shape_of(variable))
+    if all(factor.broadcastable[:-2]):
+        return mean + z @ factor.squeeze(tuple(range(factor.ndim - 2))).T
+    return mean + (factor * z[..., None, :]).sum(axis=-1)
+
+
+@lower_random.register
+def _lower_dirichlet(op: rv.DirichletRV, variable: Variable, lowering: Lowering) -> Variable:
+    z = lowering.normals(lowering.shape_of(variable))
+    parts = lowering.at_score(LAWS["GammaRV"], [variable.owner.inputs[2], pt.constant(1.0)], z)
+    return parts / parts.sum(axis=-1, keepdims=True)
+
+
+def depends_on(outputs: Sequence[Variable], variable: Variable) -> bool:
+    return any(x is variable for x in ancestors(outputs))

@@ -1,0 +1,260 @@
+"""A model's limit state as a batched function of standard normals."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import TensorType
+
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.batched import Backend, Batched, has_blackbox
+from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
+from pymc_reliability.graph.numpy_backend import NumpyFunction
+from pymc_reliability.sampling.problem import Array
+
+_CACHE: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
+
+
+def find_model(model: pm.Model | None) -> pm.Model:
+    try:
+        found = pm.modelcontext(model)
+    except TypeError:
+        raise InputError(
+            "No model is open. Call this inside `with model:`, or pass model=."
+        ) from None
+    if not isinstance(found, pm.Model):
+        raise InputError(f"model must be a pm.Model, not {type(found).__name__}.")
+    return found
+
+
+def find_variable(model: pm.Model, variable: Variable | str) -> Variable:
+    """A variable of the model, given as itself or by name."""
+    if isinstance(variable, str):
+        try:
+            return model[variable]
+        except KeyError:
+            names = ", ".join(model.named_vars) or "none"
+            raise InputError(f"The model has no variable '{variable}'. It has: {names}.") from None
+    if not isinstance(variable, Variable) or not isinstance(variable.type, TensorType):
+        raise InputError(
+            f"Expected a tensor variable of the model or its name, not {type(variable).__name__}. "
+            "Wrap a Python function with pmr.blackbox, and take `.values` of a pymc.dims variable."
+        )
+    return variable
+
+
+def find_limit_state(model: pm.Model, g: Variable | str) -> Variable:
+    g = find_variable(model, g)
+    name = g.name or "g"
+    if g.ndim and any(n != 1 for n in shape_of(g)):
+        raise InputError(
+            f"The limit state '{name}' must be a scalar, but it has shape {shape_of(g)}. "
+            "If any element failing is a failure, use its minimum."
+        )
+    if g.dtype == "bool":
+        raise InputError(
+            f"The limit state '{name}' is true or false. Give a margin such as capacity - demand, "
+            "which is ≤ 0 at failure."
+        )
+    for x in ancestors([g]):
+        foreign = x.name and x.owner and hasattr(x.owner.op, "ndim_supp")
+        if foreign and model.root.named_vars.get(x.name) is not x:
+            raise InputError(f"'{x.name}' belongs to another model. Pass that one as model=.")
+    return g
+
+
+def cached[T](
+    model: pm.Model, key: Hashable, roots: Sequence[Variable], build: Callable[[], T]
+) -> T:
+    """``build()``, kept with the model until it grows or data under ``roots`` change size."""
+    store = _CACHE.setdefault(model, {})
+    if key in store:
+        shared, sizes, value = store[key]
+        if sizes == _sizes(model, shared):
+            return value
+    shared = [
+        x
+        for x in ancestors(roots)
+        if isinstance(x, SharedVariable) and isinstance(x.type, TensorType)
+    ]
+    store[key] = shared, _sizes(model, shared), build()
+    return store[key][2]
+
+
+def _sizes(model: pm.Model, shared: Sequence[Variable]) -> list[Any]:
+    values = [x.get_value(borrow=True) for x in shared]
+    # An integer may be a length.
+    sizes = [v.tolist() if v.dtype.kind == "i" and v.size < 4 else v.shape for v in values]
+    return [len(model.named_vars), *sizes]
+
+
+class ModelFunction:
+    """``g(u, *given)``: the limit state, with the variables in ``given`` as further arguments.
+
+    A given variable may be random, imprecise or ``pm.Data``; its own parents are ignored.
+    ``extras`` are other variables to bring into u, although g may not depend on them.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        g: Variable,
+        given: Sequence[Variable] = (),
+        extras: Sequence[Variable] = (),
+    ) -> None:
+        self.name = g.name or "g"
+        self.given = list(given)
+        shapes = [shape_of(x) for x in given]
+        self.placeholders = [
+            pt.tensor(x.name, dtype=x.dtype, shape=shape)
+            for x, shape in zip(given, shapes, strict=True)
+        ]
+        self.lowering = lowering = Lowering(
+            dict(zip(given, self.placeholders, strict=True)),
+            {x: np.ones(x.type.shape, x.dtype) for x in self.placeholders},
+        )
+        value = lowering.lower(g).astype("float64")
+        value = value.reshape(()) if value.ndim else value
+        reached = [value, *(lowering.lower(x) for x in extras)]
+        self.dim = lowering.dim
+        self.inputs = [lowering.u, *self.placeholders]
+
+        fixed, self._random_requirements = [], []
+        for requirement in lowering.requirements:
+            if any(depends_on([requirement.holds], x) for x in self.inputs):
+                self._random_requirements.append(requirement)
+                value = pt.switch(requirement.holds, value, np.nan)
+            else:
+                fixed.append(requirement)
+        self._fixed_requirements = fixed, NumpyFunction([], [r.holds for r in fixed])
+        self.expression = value
+        self.batched = Batched(self.inputs, [value])
+
+        # What a result shows: all that g is made from, short of calling a solver again.
+        upstream = set(ancestors([g, *extras], blockers=given)) - set(given)
+        used = set(ancestors(reached))
+        named = [x for x in (*model.root.free_RVs, *model.root.deterministics) if x in upstream]
+        self.variables: dict[str, Variable] = {
+            x.name: lowered
+            for x in named
+            if (lowered := lowering.lowered(x)) in used
+            and (x is not g or x in model.root.free_RVs)
+            and not has_blackbox([lowered])
+        }
+
+    def check_parameters(self) -> None:
+        """Refuse parameters that are invalid whatever is drawn."""
+        requirements, function = self._fixed_requirements
+        for requirement, holds in zip(requirements, function(), strict=True):
+            if not holds:
+                raise InputError(
+                    f"'{requirement.name}' has invalid parameters: {requirement.text}."
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_fixed_requirements": ([], list)}
+
+    @cached_property
+    def with_gradient(self) -> Batched | None:
+        """g and its gradient in u, or None if some operation has no derivative."""
+        try:
+            return self.batched.with_gradient()
+        except (NullTypeGradError, NotImplementedError):
+            return None
+
+    @cached_property
+    def _physical(self) -> Batched:
+        return Batched(self.inputs, list(self.variables.values()))
+
+    def physical(self, u: Array, *given: Array) -> dict[str, Array]:
+        """The model's variables in their own units, for each row of ``u``."""
+        if not self.variables:
+            return {}
+        return dict(zip(self.variables, self._physical(u, *given), strict=True))
+
+    def labels(self) -> list[str]:
+        """A name for each column of u."""
+        labels = []
+        counts: dict[str, int] = {}
+        for block in self.lowering.blocks:
+            counts[block.name] = repeat = counts.get(block.name, 0) + 1
+            name = block.name if repeat == 1 else f"{block.name} (part {repeat})"
+            labels += [f"{name}{list(i)}" if i else name for i in np.ndindex(block.shape)]
+        return labels
+
+    def describe(self, u: Array, *given: Array) -> str:
+        """One input in physical units, with any parameter that is invalid there."""
+        row = [np.asarray(x)[None] for x in (u, *given)]
+        values = self.physical(*row) | {x.name: v for x, v in zip(self.given, row[1:], strict=True)}
+        text = ", ".join(
+            f"{name} = {np.array2string(value[0], precision=6, threshold=12, separator=', ')}"
+            for name, value in values.items()
+        )
+        for requirement in self._random_requirements:
+            if not Batched(self.inputs, [requirement.holds])(*row)[0][0]:
+                text += f" ('{requirement.name}' has invalid parameters there: {requirement.text})"
+        return text
+
+    def limit_state(self, *given: Any, backend: Backend | None = None) -> "GraphLimitState":
+        """The function of u alone, with each given variable held at one value."""
+        values = (np.asarray(v, x.dtype) for v, x in zip(given, self.placeholders, strict=True))
+        return GraphLimitState(self, tuple(values), backend)
+
+
+@dataclass(frozen=True)
+class GraphLimitState:
+    """A :class:`ModelFunction` in the form that the estimators take."""
+
+    function: ModelFunction
+    given: tuple[Array, ...] = ()
+    backend: Backend | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.function.dim
+
+    def _arguments(self, u: Array) -> list[Array]:
+        pairs = zip(self.given, self.function.placeholders, strict=True)
+        return [u, *(np.broadcast_to(v, (len(u), *x.type.shape)) for v, x in pairs)]
+
+    def __call__(self, u: Array) -> Array:
+        return self.function.batched(*self._arguments(u), backend=self.backend)[0]
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.function.with_gradient is not None
+
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        assert self.function.with_gradient is not None
+        # Searches take few gradients, so these are compiled only where the graph has a loop.
+        value, slope = self.function.with_gradient(*self._arguments(u))
+        return value, slope
+
+    def physical(self, u: Array) -> dict[str, Array]:
+        return self.function.physical(*self._arguments(u))
+
+    def describe(self, u: Array) -> str:
+        return self.function.describe(u, *self.given)
+
+
+def model_function(
+    model: pm.Model, g: Variable, given: Sequence[Variable] = (), extras: Sequence[Variable] = ()
+) -> ModelFunction:
+    """The model's :class:`ModelFunction`, built once and checked against the present data."""
+    function = cached(
+        model,
+        (ModelFunction, g, tuple(given), tuple(extras)),
+        [g, *extras],
+        lambda: ModelFunction(model, g, given, extras),
+    )
+    function.check_parameters()
+    return function

@@ -1,0 +1,1 @@
+"""Nodes that users put in a model. Internal."""

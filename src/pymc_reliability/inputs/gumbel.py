@@ -1,0 +1,57 @@
+"""The minimum-type Gumbel distribution."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions import Continuous
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.tensor.random.op import RandomVariable
+
+
+class GumbelMinRV(RandomVariable):
+    name = "gumbel_min"
+    signature = "(),()->()"
+    dtype = "floatX"
+    _print_name: ClassVar = ("GumbelMin", "\\operatorname{GumbelMin}")
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, mu: Any, beta: Any, size: Any) -> Any:
+        return -np.asarray(rng.gumbel(-mu, beta, size=size))
+
+
+class GumbelMin(Continuous):
+    """The law of minima, F(x) = 1 − exp(−exp((x − mu)/beta)).
+
+    Parameters
+    ----------
+    mu : tensor_like
+        Location, which is the mode. The mean is ``mu - 0.5772 * beta``.
+    beta : tensor_like
+        Scale, above 0.
+    """
+
+    rv_op = GumbelMinRV()
+
+    @classmethod
+    def dist(cls, mu: Any, beta: Any, **kwargs: Any) -> Any:
+        return super().dist([pt.as_tensor(mu), pt.as_tensor(beta)], **kwargs)
+
+    def support_point(rv: Any, size: Any, mu: Any, beta: Any) -> Any:
+        mean = mu - np.euler_gamma * beta
+        return mean if rv_size_is_none(size) else pt.full(size, mean)
+
+    def logp(value: Any, mu: Any, beta: Any) -> Any:
+        t = (value - mu) / beta
+        return check_parameters(t - pt.exp(t) - pt.log(beta), beta > 0, msg="beta > 0")
+
+    def logcdf(value: Any, mu: Any, beta: Any) -> Any:
+        return check_parameters(pt.log1mexp(-pt.exp((value - mu) / beta)), beta > 0, msg="beta > 0")
+
+    def logccdf(value: Any, mu: Any, beta: Any) -> Any:
+        return check_parameters(-pt.exp((value - mu) / beta), beta > 0, msg="beta > 0")
+
+    def icdf(value: Any, mu: Any, beta: Any) -> Any:
+        x = check_icdf_value(mu + beta * pt.log(-pt.log1p(-value)), value)
+        return check_icdf_parameters(x, beta > 0, msg="beta > 0")
