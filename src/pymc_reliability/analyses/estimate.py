@@ -1,0 +1,106 @@
+"""The main verb: the probability of failure."""
+
+from typing import Any, Literal
+
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.batched import Backend
+from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.results.tree import outcome_groups
+
+
+def estimate(
+    g: Variable | str,
+    method: Any = "auto",
+    *,
+    posterior: Any = None,
+    on_error: Literal["raise", "bound"] = "raise",
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    max_evals: int | None = None,
+    target_cov: TargetCov = "auto",
+    executor: Any = None,
+    checkpoint: Checkpoint = None,
+    backend: Backend | None = None,
+) -> xr.DataTree:
+    """The probability that ``g ≤ 0``, given the model's data if it has any.
+
+    Parameters
+    ----------
+    g : TensorVariable or str
+        The limit state, a scalar variable of the model, or its name.
+    method : str or settings object
+        ``"auto"``, ``"subset"``, ``"importance"``, ``"line"``, ``"monte_carlo"``, ``"form"``,
+        ``"sorm"``, or settings such as ``pmr.Subset(draws=2000)``.
+    posterior : DataTree, Dataset or path, optional
+        An existing calibration. Variables found in it come from its draws, and the likelihood
+        is not evaluated.
+    on_error : {"raise", "bound"}
+        What to do where g is NaN or its solver fails: stop and show the input, or count such
+        points both as safe and as failed and report the two values as bounds.
+    model : Model, optional
+        By default the model whose ``with`` block is open.
+    random_seed : int, sequence of int or Generator, optional
+        The tree records a seed that repeats the result, whether or not one is given.
+    chains : int, optional
+        Independent runs; 4 by default.
+    cores : int, optional
+        Processes to use; 1 by default. The result does not depend on it.
+    progressbar : bool
+        Whether to show progress.
+    max_evals : int, optional
+        A strict cap on evaluations of g, for all chains together. A gradient counts as two.
+        By default 100,000, or a million for Monte Carlo and subset simulation.
+    target_cov : float, None or "auto"
+        Stop at this coefficient of variation. ``None`` spends the whole cap. ``"auto"`` is 0.05,
+        except for subset simulation or a method with ``draws``, which then make ``chains`` runs.
+    executor : concurrent.futures.Executor or dask Client, optional
+        Where to run solver calls or chains.
+    checkpoint : path, optional
+        A file that lets the same call go on after an interruption.
+    backend : {"numba", "numpy"}, optional
+        By default Numba where it repays its compile time: a graph with ``scan``, or tens of
+        millions of evaluations.
+
+    Returns
+    -------
+    DataTree
+        pf in ``estimate``, what may be believed about it in ``posterior``, and the inputs given
+        failure in ``failure``. A ``status`` other than ``"ok"`` comes with a warning.
+    """
+    if on_error not in ("raise", "bound"):
+        raise InputError(f'on_error must be "raise" or "bound", not {on_error!r}.')
+    session = Session(
+        "estimate",
+        g,
+        model=model,
+        method=method,
+        random_seed=random_seed,
+        chains=chains,
+        cores=cores,
+        progressbar=progressbar,
+        max_evals=max_evals,
+        target_cov=target_cov,
+        executor=executor,
+        checkpoint=checkpoint,
+        backend=backend,
+        options={"on_error": on_error},
+    )
+    session.refuse_data("estimate")
+    limit_state = session.limit_state(model_function(session.model, session.g))
+    with session:
+        outcome = session.solve(limit_state, session.max_evals)
+    return session.finish(
+        outcome_groups(session.rng, outcome, session.naming(limit_state)),
+        f"The probability that {limit_state.function.name} ≤ 0.",
+        outcome.shortfalls,
+        outcome.notes,
+        method_used=outcome.method,
+    )

@@ -1,0 +1,222 @@
+"""What every sampling verb shares: its common arguments, its generator, and its tree's root."""
+
+import copy
+import json
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.analyses.naming import naming_of
+from pymc_reliability.analyses.progress import ProgressBar
+from pymc_reliability.errors import InputError, ReliabilityWarning
+from pymc_reliability.graph.batched import Backend
+from pymc_reliability.graph.model_function import (
+    GraphLimitState,
+    ModelFunction,
+    find_limit_state,
+    find_model,
+)
+from pymc_reliability.results.tree import Groups, Naming, assemble
+from pymc_reliability.sampling.outcome import Outcome, Shortfall
+from pymc_reliability.sampling.problem import Effort, LimitState
+from pymc_reliability.sampling.settings import Method, Subset, as_method, check_count
+from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, solve
+
+type Seed = int | Sequence[int] | np.random.Generator | None
+type TargetCov = float | Literal["auto"] | None
+type Checkpoint = str | PathLike[str] | None
+
+DEFAULT_CHAINS = 4
+# Numba takes seconds to compile, which only this many evaluations can pay back.
+_NUMBA_EVALS = 20_000_000
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class Session:
+    """One call of a verb. Sample inside ``with session:``, then call :meth:`finish`.
+
+    ``options`` are the verb's own arguments, as JSON values, and are recorded in the tree.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        g: Variable | str,
+        *,
+        model: pm.Model | None,
+        method: Any,
+        random_seed: Seed,
+        chains: int | None,
+        cores: int | None,
+        progressbar: bool,
+        max_evals: int | None,
+        target_cov: TargetCov,
+        executor: Any,
+        checkpoint: Checkpoint,
+        backend: Backend | None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.kind = kind
+        self.model = find_model(model)
+        self.g = find_limit_state(self.model, g)
+        self.method: Method = as_method(method)
+        self.seed = _as_seed(random_seed)
+        self.rng = np.random.default_rng(self.seed)
+        self.chains = _count("chains", chains) or DEFAULT_CHAINS
+        self.cores = _count("cores", cores) or 1
+        self.max_evals = _count("max_evals", max_evals)
+        self.fill = target_cov is None
+        self.target_cov = _as_target(target_cov, self.method)
+        self.backend = _as_backend(backend, self)
+        self.options = dict(options or {})
+        self.executor, self.checkpoint = executor, checkpoint
+        self._bar = ProgressBar(bool(progressbar), self.max_evals if self.fill else None)
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._stack.enter_context(self._bar)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    @property
+    def n_evals(self) -> int:
+        """Evaluations so far, by every estimate and every call of :meth:`charge`."""
+        return self._bar.evaluations
+
+    def charge(self, stage: str, evaluations: int) -> None:
+        self._bar.report(stage, evaluations)
+
+    def share(self, parts: float) -> int | None:
+        """One of ``parts`` equal shares of the evaluations left; None if there is no cap."""
+        return None if self.max_evals is None else int((self.max_evals - self.n_evals) / parts)
+
+    def effort(self, max_evals: int | None) -> Effort:
+        return Effort(self.chains, max_evals, self.target_cov, self.fill, report=self.charge)
+
+    def solve(
+        self,
+        limit_state: LimitState,
+        max_evals: int | None,
+        method: Method | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Outcome:
+        """One estimate. Pass equal generators to two calls for common random numbers."""
+        rng = self.rng.spawn(1)[0] if rng is None else rng
+        return solve(rng, limit_state, method or self.method, self.effort(max_evals))
+
+    def limit_state(self, function: ModelFunction, *given: Any) -> GraphLimitState:
+        if not function.dim:
+            raise InputError(
+                f"The limit state '{function.name}' does not depend on any random variable. "
+                "Make at least one of its inputs a PyMC distribution."
+            )
+        return function.limit_state(*given, backend=self.backend)
+
+    def naming(self, limit_state: GraphLimitState) -> Naming:
+        return naming_of(self.model, limit_state)
+
+    def refuse_data(self, verb: str) -> None:
+        """For verbs that cannot condition on data, which must never ignore it."""
+        if names := [x.name for x in (*self.model.root.observed_RVs, *self.model.root.potentials)]:
+            raise InputError(
+                f"The model has observed data or potentials ({', '.join(names)}), on which "
+                f"pmr.{verb} cannot condition. Use pmr.estimate or pmr.pf_posterior, or build the "
+                "model without them."
+            )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that decides the result, besides the model and the seed."""
+        target = self.target_cov if self.target_cov or self.fill else "auto"
+        shared = {"chains": self.chains, "max_evals": self.max_evals, "target_cov": target}
+        return self.method.as_dict() | shared | self.options
+
+    def finish(
+        self,
+        groups: Groups,
+        question: str,
+        shortfalls: Iterable[Shortfall] = (),
+        notes: Iterable[str] = (),
+        **attrs: Any,
+    ) -> xr.DataTree:
+        """The result tree, with a warning if it fell short. ``question`` says what pf means."""
+        root = {
+            "kind": self.kind,
+            "question": question,
+            "limit_state": self.g.name or "g",
+            "method": self.method.name,
+            "settings": json.dumps(self.settings, default=_plain),
+            "seed": self.seed,
+        }
+        shortfalls = list(dict.fromkeys(shortfalls))
+        dt = assemble(groups, root | attrs, shortfalls, notes)
+        if shortfalls:
+            warn(" ".join(shortfall.message for shortfall in shortfalls))
+        return dt
+
+
+def warn(message: str) -> None:
+    """Raise a warning at the user's own line."""
+    warnings.warn(message, ReliabilityWarning, skip_file_prefixes=(_PACKAGE,))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _count(name: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, float) and value.is_integer():  # 1e5
+        value = int(value)
+    check_count(name, value)
+    return int(value)
+
+
+def _as_seed(random_seed: Any) -> int:
+    """One integer, which the tree records and which repeats the result."""
+    if isinstance(random_seed, Integral) and 0 <= int(random_seed) < 2**63:
+        return int(random_seed)
+    try:
+        if isinstance(random_seed, np.random.RandomState):
+            raise TypeError
+        # A generator is copied, as pm.sample does, so the caller's own is left as it was.
+        return int(np.random.default_rng(copy.deepcopy(random_seed)).integers(2**63))
+    except (TypeError, ValueError):
+        raise InputError(
+            "random_seed must be a whole number ≥ 0, a sequence of them or a numpy Generator, "
+            f"not {random_seed!r}."
+        ) from None
+
+
+def _as_target(target_cov: Any, method: Method) -> float | None:
+    if target_cov is None:
+        return None
+    if isinstance(target_cov, str) and target_cov == "auto":
+        fixed = isinstance(method, Subset) or getattr(method, "draws", None) is not None
+        return None if fixed else DEFAULT_TARGET_COV
+    if not isinstance(target_cov, Real) or not 0 < float(target_cov) < np.inf:
+        raise InputError(f'target_cov must be above 0, None or "auto", not {target_cov!r}.')
+    return float(target_cov)
+
+
+def _as_backend(backend: Any, session: Session) -> Backend | None:
+    """The choice follows from the arguments alone, so that a seed always gives one result."""
+    if backend not in (None, "numba", "numpy"):
+        raise InputError(f'backend must be "numba", "numpy" or None, not {backend!r}.')
+    levels = 8 if isinstance(session.method, Subset) else 1
+    planned = (getattr(session.method, "draws", None) or 0) * session.chains * levels
+    if session.fill:
+        planned = max(planned, session.max_evals or 0)
+    return backend or ("numba" if planned >= _NUMBA_EVALS else None)

@@ -1,0 +1,61 @@
+"""Which inputs and parameters drive pf."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_plots import PlotCollection
+
+from pymc_reliability.errors import InputError
+from pymc_reliability.plots.canvas import Panel, render
+from pymc_reliability.results.io import check_result
+from pymc_reliability.sampling.problem import Array
+
+
+def plot_sensitivity(
+    dt: xr.DataTree,
+    *,
+    top: int = 15,
+    plot_collection: PlotCollection | None = None,
+    backend: str | None = None,
+    visuals: Mapping[str, Any] | None = None,
+    **pc_kwargs: Any,
+) -> PlotCollection:
+    """The inputs by importance, and the parameters by elasticity, with two standard errors.
+
+    Parameters
+    ----------
+    dt : DataTree
+        A result of ``sensitivity``.
+    top : int
+        How many rows each panel shows.
+    plot_collection, backend, **pc_kwargs
+        As in arviz-plots.
+    visuals : mapping, optional
+        Styles, or False to omit, for ``point``, ``interval`` and ``zero``.
+    """
+    if "importance" not in check_result(dt).children:
+        raise InputError("This result has no sensitivities. Pass it through pmr.sensitivity first.")
+    ranking = dt["importance"]
+    columns = (ranking[name].values for name in ("input", "importance", "se"))
+    panels = [_ranked("importance", top, *columns)]
+    if "sensitivity" in dt.children:
+        slopes = dt["sensitivity"]
+        error = slopes["se"].values * np.abs(slopes["value"].values) / float(dt["estimate"]["pf"])
+        names, elasticity = slopes["parameter"].values, slopes["elasticity"].values
+        panels.append(_ranked("elasticity, ∂ log pf / ∂ log θ", top, names, elasticity, error))
+    return render(panels, backend, visuals, plot_collection, **pc_kwargs)
+
+
+def _ranked(label: str, top: int, *columns: Array) -> Panel:
+    names, values, errors = columns
+    shown = np.flatnonzero(np.isfinite(values) & (values != 0))
+    order = shown[np.argsort(np.abs(values[shown]))][-top:]
+    panel = Panel(label, "", y_ticks=[str(name) for name in names[order]])
+    panel.add("zero", "vline", 0.0, color="gray")
+    for y, i in enumerate(order):
+        ends = values[i] + np.array([-2, 2]) * errors[i]
+        panel.add("interval", "line", ends, np.full(2, y), color="C0")
+    panel.add("point", "scatter", values[order], np.arange(len(order)), color="C0")
+    return panel

@@ -1,0 +1,1 @@
+"""Building, reading and checking the result tree. Internal."""

@@ -1,0 +1,244 @@
+"""Build the result tree. docs/results.md describes its groups."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from pymc_reliability.sampling.levels import Level, resample
+from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
+from pymc_reliability.sampling.problem import Array
+
+FORMAT_VERSION = 1
+LIBRARY = "pymc_reliability"
+FAILURE_DRAWS = 1000
+# Larger weighted samples are thinned, which keeps a saved result to a few megabytes.
+WEIGHTED_NUMBERS = 2**19
+
+type Groups = dict[str, xr.Dataset]
+
+
+@dataclass(frozen=True)
+class Naming:
+    """How to show standard normal points in the model's terms."""
+
+    limit_state: str
+    inputs: Sequence[str]
+    physical: Callable[[Array], dict[str, Array]]
+    dims: Mapping[str, Sequence[str | None]]
+    coords: Mapping[str, Any]
+
+    def dataset(self, values: dict[str, Array], leading: dict[str, Array]) -> xr.Dataset:
+        """Model variables whose one leading axis unfolds into the dimensions of ``leading``."""
+        shape = tuple(len(index) for index in leading.values())
+        variables, coords = {}, dict(leading)
+        for name, value in values.items():
+            own = [*self.dims.get(name, ()), *[None] * value.ndim][: value.ndim - 1]
+            name = name.replace("/", "_")  # a path separator in trees
+            dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(own)]
+            for dim, length in zip(dims, value.shape[1:], strict=True):
+                labels = self.coords.get(dim) or ()
+                coords[dim] = _storable(labels) if len(labels) == length else np.arange(length)
+            variables[name] = ([*leading, *dims], np.array(value).reshape(shape + value.shape[1:]))
+        return xr.Dataset(variables, coords)
+
+
+def _storable(labels: Sequence[Any]) -> Array:
+    index = pd.Index(labels, tupleize_cols=False).to_numpy()
+    return np.array([str(label) for label in labels]) if index.dtype == object else index
+
+
+def reliability_index(pf: Any) -> Any:
+    return -ndtri(pf)
+
+
+def estimate_group(
+    pf: Any, cov: Any, n_evals: int, coords: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """``pf`` and ``cov`` have one axis for each entry of ``coords``."""
+    dims = list(coords or {})
+    pf = np.asarray(pf, dtype=float)
+    variables = {"pf": pf, "cov": np.asarray(cov, dtype=float), "beta": reliability_index(pf)}
+    return xr.Dataset(
+        {
+            **{name: (dims, value) for name, value in variables.items()},
+            "n_evals": np.int64(n_evals),
+        },
+        coords,
+    )
+
+
+def posterior_group(draws: Array, coords: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """``draws`` has the draws first, then one axis for each entry of ``coords``."""
+    dims = ["chain", "draw", *(coords or {})]
+    pf = np.asarray(draws, dtype=float)[None]
+    with np.errstate(divide="ignore"):
+        # Beta stays finite where pf rounds to 1, or ArviZ could not plot it.
+        variables = {
+            "pf": pf,
+            "log10_pf": np.log10(pf),
+            "beta": reliability_index(np.minimum(pf, 1 - 2e-16)),
+        }
+    return xr.Dataset(
+        {name: (dims, value) for name, value in variables.items()},
+        {"chain": [0], "draw": np.arange(len(draws)), **(coords or {})},
+        {"sample_dims": ["chain", "draw"]},
+    )
+
+
+def outcome_groups(
+    rng: np.random.Generator,
+    outcome: Outcome,
+    naming: Naming | None,
+    weighted_numbers: int = WEIGHTED_NUMBERS,
+) -> Groups:
+    """Every group that one estimate has. ``weighted_numbers=0`` leaves out the weighted sample."""
+    attrs = {"method": outcome.method, "pf_is_upper_bound": int(not outcome.found_failure)}
+    groups = {
+        "estimate": estimate_group(outcome.pf, outcome.cov, outcome.n_evals).assign_attrs(attrs),
+        "posterior": posterior_group(outcome.belief),
+    }
+    if outcome.statistics:
+        groups["statistics"] = xr.Dataset({k: float(v) for k, v in outcome.statistics.items()})
+    if outcome.runs:
+        groups |= _run_groups(outcome)
+    if naming is None:
+        return groups
+    if len(outcome.sample):
+        groups["failure"] = _failure_group(rng, outcome.sample, naming)
+        if weighted_numbers:
+            rows = max(weighted_numbers // outcome.sample.u.shape[1], 500)
+            groups |= _weighted_groups(outcome.sample.thinned(rng, rows), naming)
+    if outcome.design_points:
+        groups |= _design_groups(outcome, naming)
+    return groups
+
+
+def _run_groups(outcome: Outcome) -> Groups:
+    runs = outcome.runs
+    chain = {"chain": np.arange(len(runs))}
+    columns = {
+        name: ("chain", [getattr(run, name) for run in runs]) for name in ("pf", "cov", "n_evals")
+    }
+    groups = {"runs": xr.Dataset(columns, chain)}
+    if depth := max(len(run.levels) for run in runs):
+        names = [field.name for field in fields(Level)]
+        table = np.full((len(names), len(runs), depth), np.nan)
+        for k, run in enumerate(runs):
+            for j, level in enumerate(run.levels):
+                table[:, k, j] = [getattr(level, name) for name in names]
+        variables = dict(zip(names, table, strict=True))
+        variables["cov"] = np.sqrt(variables.pop("variance"))
+        variables["estimate"] = np.cumprod(variables["probability"], axis=1)
+        groups["levels"] = xr.Dataset(
+            {name: (("chain", "level"), value) for name, value in variables.items()},
+            {**chain, "level": np.arange(depth)},
+        )
+    return groups
+
+
+def _with_limit_state(naming: Naming, u: Array, g: Array) -> dict[str, Array]:
+    values = naming.physical(u)
+    values.setdefault(naming.limit_state, g)
+    return values
+
+
+def _failure_group(rng: np.random.Generator, sample: FailureSample, naming: Naming) -> xr.Dataset:
+    """Equally weighted draws from each run that found a failure."""
+    chains = np.flatnonzero(np.bincount(sample.run, sample.weight))
+    members = [np.flatnonzero(sample.run == chain) for chain in chains]
+    size = min(FAILURE_DRAWS, max(len(rows) for rows in members))
+    # Relatives stay side by side, so that ArviZ's effective size sees their likeness.
+    picks = [own[resample(rng, sample.weight[own], size)] for own in members]
+    rows = np.concatenate([own[np.argsort(sample.family[own], kind="stable")] for own in picks])
+    values = _with_limit_state(naming, sample.u[rows], sample.g[rows])
+    group = naming.dataset(values, {"chain": chains, "draw": np.arange(size)})
+    group.attrs["sample_dims"] = ["chain", "draw"]
+    return group
+
+
+def _weighted_groups(sample: FailureSample, naming: Naming) -> Groups:
+    variables = {
+        name: ("sample", getattr(sample, name)) for name in ("weight", "g", "family", "run")
+    }
+    return {
+        "weighted": xr.Dataset(
+            {"u": (("sample", "input"), sample.u), **variables},
+            {"input": list(naming.inputs)},
+            {"n_families": sample.n_families},
+        ),
+        "weighted_values": naming.dataset(
+            naming.physical(sample.u), {"sample": np.arange(len(sample))}
+        ),
+    }
+
+
+def weighted_sample(dt: xr.DataTree) -> FailureSample:
+    """The weighted failures that a result holds."""
+    group = dt["weighted"]
+    arrays = (group[name].values for name in ("u", "g", "weight", "family", "run"))
+    return FailureSample(*arrays, int(group.attrs["n_families"]))  # type: ignore[call-arg, arg-type]
+
+
+def _design_groups(outcome: Outcome, naming: Naming) -> Groups:
+    points = outcome.design_points
+    index = {"point": np.arange(len(points))}
+    u = np.array([point.u for point in points])
+    direction = np.array([point.direction for point in points])
+    variables = {
+        "beta": ("point", [point.beta for point in points]),
+        "converged": ("point", [point.converged for point in points]),
+        "u": (("point", "input"), u),
+        "direction": (("point", "input"), direction),
+        "importance": (("point", "input"), direction**2),
+    }
+    return {
+        "design_points": xr.Dataset(variables, {**index, "input": list(naming.inputs)}),
+        "design_values": naming.dataset(naming.physical(u), index),
+    }
+
+
+def as_part(label: str, groups: Groups) -> Groups:
+    """The groups of one estimate inside a larger result, where ``diagnose`` will find them."""
+    return {f"parts/{label}/{name}": group for name, group in groups.items()}
+
+
+@cache
+def _versions() -> str:
+    packages = ("pymc-reliability", "pymc", "pytensor", "numpy", "scipy", "arviz")
+    return json.dumps({name: version(name) for name in packages})
+
+
+def assemble(
+    groups: Groups, attrs: Mapping[str, Any], shortfalls: Iterable[Shortfall], notes: Iterable[str]
+) -> xr.DataTree:
+    """The tree. Its status is that of the first shortfall."""
+    problems = [shortfall._asdict() for shortfall in dict.fromkeys(shortfalls)]
+    root = {
+        "inference_library": LIBRARY,
+        "format_version": FORMAT_VERSION,
+        "status": problems[0]["status"] if problems else "ok",
+        **attrs,
+        "warnings": json.dumps(problems),
+        "notes": json.dumps(list(dict.fromkeys(notes))),
+        "versions": _versions(),
+    }
+    if any("/" in name for name in groups):
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
+    children = {name: xr.DataTree(group) for name, group in groups.items()}
+    return xr.DataTree(xr.Dataset(attrs=root), children)
+
+
+def shortfalls_of(dt: xr.DataTree) -> list[Shortfall]:
+    return [Shortfall(**each) for each in json.loads(dt.attrs["warnings"])]
+
+
+def notes_of(dt: xr.DataTree) -> list[str]:
+    return list(json.loads(dt.attrs["notes"]))

@@ -1,0 +1,1 @@
+"""The kernels as PyMC step methods. Internal."""

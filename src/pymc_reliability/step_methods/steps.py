@@ -1,0 +1,219 @@
+"""Step methods that sample a model given g ≤ threshold."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from pytensor.graph import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_reliability.errors import InputError, ReliabilityError
+from pymc_reliability.graph.batched import Batched
+from pymc_reliability.graph.model_function import (
+    GraphLimitState,
+    ModelFunction,
+    find_limit_state,
+    find_model,
+    model_function,
+)
+from pymc_reliability.sampling import kernels
+from pymc_reliability.sampling.kernels import Below, Chains
+from pymc_reliability.sampling.levels import resample
+from pymc_reliability.sampling.problem import Array, Effort, Problem
+from pymc_reliability.sampling.settings import Auto
+from pymc_reliability.sampling.solve import solve
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    """g − threshold, read from the leading columns of a wider u."""
+
+    inner: GraphLimitState
+    threshold: float
+    dim: int
+
+    def __call__(self, u: Array) -> Array:
+        return self.inner(u[:, : self.inner.dim]) - self.threshold
+
+    def describe(self, u: Array) -> str:
+        return self.inner.describe(u[: self.inner.dim])
+
+
+@dataclass_state
+class KernelState(StepMethodState):
+    u: Array
+    margin: Array
+    scale: float
+    tune: bool
+    tuned_steps: int
+
+
+class KernelStep(BlockedStep):
+    """Moves all free variables at once, in standard normal space.
+
+    The chain's state is kept in that space, since a discrete or censored value does not tell its
+    normal score. So the point that PyMC passes in is not read, and ``initvals`` have no effect.
+    """
+
+    name: ClassVar[str]
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "accepted": (bool, []),
+        "scaling": (np.float64, []),
+        "limit_state": (np.float64, []),
+    }
+    _state_class = KernelState
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # PyMC would take the first argument for the variables to sample.
+        step = object.__new__(cls)
+        step.stats_dtypes = [{name: dtype for name, (dtype, _) in cls.stats_dtypes_shapes.items()}]
+        return step
+
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), {}
+
+    def __init__(
+        self,
+        g: Variable | str,
+        threshold: float = 0.0,
+        *,
+        tune: bool = True,
+        vars: Any = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+        initial_point: Any = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        model = find_model(model).root
+        g = find_limit_state(model, g)
+        if not blocked or (vars is not None and len(vars) != len(model.free_RVs)):
+            raise InputError(
+                f"{type(self).__name__} moves all free variables together, since another step "
+                "would not respect the threshold. Leave out vars and blocked."
+            )
+        if np.isnan(threshold):
+            raise InputError("threshold must be a number, not NaN.")
+        if names := [x.name for x in (*model.observed_RVs, *model.potentials)]:
+            raise InputError(f"The model has observed data or potentials: {', '.join(names)}.")
+        self.vars = model.value_vars
+        self.var_names = [value.name for value in self.vars]
+        self.threshold = float(threshold)
+
+        own = model_function(model, g)
+        if not own.dim:
+            raise InputError(
+                f"The limit state '{own.name}' does not depend on any random variable."
+            )
+        whole = ModelFunction(model, g, extras=model.free_RVs)
+        whole.check_parameters()
+        self._values = Batched([whole.lowering.u], _value_graphs(model, whole))
+        self._target = Below(Problem(_Shifted(own.limit_state(), threshold, whole.dim)), 0.0)
+        self._kernel = kernels.KERNELS[self.name]
+        # Each chain picks its start from these with its own generator, so a fixed seed is harmless.
+        self._starts = _failures(
+            np.random.default_rng(0), _Shifted(own.limit_state(), threshold, own.dim)
+        )
+        self._spread = np.full(whole.dim, np.inf)  # inputs that g ignores take the widest step
+        self._spread[: own.dim] = kernels.spread_of(self._starts.u, 50)
+        self._tunes = tune
+        self.setup_chain(get_random_generator(rng), 0, 0)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        start = self.rng.integers(len(self._starts.u))
+        others = self.rng.standard_normal(len(self._spread) - self._starts.u.shape[1])
+        self.u = np.append(self._starts.u[start], others)[None]
+        self.margin = self._starts.values[[start]]
+        self.tune = self._tunes
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        self.scale, self.tuned_steps = 0.5, 0
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
+        width = kernels.widths(self._kernel, self.scale, self._spread)
+        chains = Chains(self.u, self.margin)
+        (self.u, self.margin), [accepted] = kernels.step(
+            self.rng, self._kernel, self._target, chains, width
+        )
+        if self.tune:
+            self.tuned_steps += 1
+            change = (accepted - kernels.TARGET_ACCEPTANCE) / self.tuned_steps**0.6
+            self.scale = min(self.scale * np.exp(change), self._kernel.widest / self._spread.min())
+        values = {
+            name: np.asarray(x[0])
+            for name, x in zip(self.var_names, self._values(self.u), strict=True)
+        }
+        stats = {
+            "accepted": accepted,
+            "scaling": self.scale,
+            "limit_state": self.margin[0] + self.threshold,
+        }
+        return point | values, [stats]
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        column = TextColumn("{task.fields[scaling]:0.3f}", table_column=Column("Scaling", ratio=1))
+        return [column], {"scaling": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {"scaling": stats["scaling"]},)
+
+
+def _value_graphs(model: pm.Model, function: ModelFunction) -> list[Variable]:
+    """Each free variable as PyMC stores it: on the scale of its transform."""
+    graphs = []
+    for variable in model.free_RVs:
+        transform = model.rvs_to_transforms[variable]
+        value = (
+            variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+        )
+        graphs.append(function.lowering.lower(value).astype(model.rvs_to_values[variable].dtype))
+    return graphs
+
+
+def _failures(rng: np.random.Generator, limit_state: _Shifted) -> Chains:
+    """Draws from the failure region, with each part of it in due proportion."""
+    sample = solve(rng, limit_state, Auto(), Effort(target_cov=0.3, max_evals=20_000)).sample
+    if not len(sample):
+        raise ReliabilityError(
+            f"No point with {limit_state.inner.function.name} ≤ {limit_state.threshold:g} was "
+            "found to start from. Check that the system can fail, or raise the threshold."
+        )
+    rows = resample(rng, sample.weight, 200)
+    return Chains(sample.u[rows], sample.g[rows])
+
+
+_PARAMETERS = """
+    In ``pm.sample(step=...)`` it samples the model given ``g ≤ threshold``. It finds its own
+    start, tunes its step width, and reports ``accepted``, ``scaling`` and ``limit_state``.
+
+    Parameters
+    ----------
+    g : TensorVariable or str
+        The limit state.
+    threshold : float
+        Samples have ``g ≤ threshold``.
+    tune : bool
+        Whether to adapt the step width during tuning.
+    vars, model, rng, blocked, initial_point, compile_kwargs
+        As for PyMC's step methods. All free variables are always moved together.
+    """
+
+
+class ConditionalSampling(KernelStep):
+    __doc__ = "Adaptive conditional sampling (Papaioannou et al. 2015).\n" + _PARAMETERS
+    name = "conditional_sampling"
+
+
+class ModifiedMetropolis(KernelStep):
+    __doc__ = "The modified Metropolis algorithm (Au and Beck 2001).\n" + _PARAMETERS
+    name = "modified_metropolis"
