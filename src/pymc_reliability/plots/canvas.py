@@ -5,8 +5,7 @@ A plot describes what it shows as :class:`Panel` objects and leaves the drawing 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,11 +13,33 @@ from arviz_base import rcParams
 from arviz_plots import PlotCollection
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.plots.dialects import Dialect, Limits, dialect_of
+
+_LONGEST_LABEL = 40
+# The axis that each positional argument of a shape lies on.
+_AXES = {
+    "line": "xy",
+    "step": "xy",
+    "scatter": "xy",
+    "fill_between_y": "xyy",
+    "ciliney": "xyy",
+}
+
+
+class Mark(NamedTuple):
+    visual: str
+    shape: str
+    data: tuple[Any, ...]
+    label: str | None
+    style: dict[str, Any]
 
 
 @dataclass
 class Panel:
-    """One pair of axes. ``x_ticks`` and ``y_ticks`` label the positions 0, 1, 2 and so on."""
+    """One pair of axes. ``x_ticks`` and ``y_ticks`` label the positions 0, 1, 2 and so on.
+
+    All words are shown as plain text, since they may hold users' names.
+    """
 
     xlabel: str
     ylabel: str
@@ -27,9 +48,9 @@ class Panel:
     log_y: bool = False
     x_ticks: Sequence[str] | None = None
     y_ticks: Sequence[str] | None = None
-    marks: list[tuple[str, str, tuple[Any, ...], str | None, dict[str, Any]]] = field(
-        default_factory=list
-    )
+    x_limits: Limits | None = None
+    y_limits: Limits | None = None
+    marks: list[Mark] = field(default_factory=list)
 
     def add(
         self, visual: str, shape: str, *data: Any, label: str | None = None, **style: Any
@@ -38,9 +59,11 @@ class Panel:
 
         ``shape`` names a function of the arviz-plots backends, such as ``line``, ``scatter``,
         ``fill_between_y``, ``hline``, ``contourf`` or ``text``, and ``data`` are its arguments.
-        Colours and line styles may be given as ``"C0"``, ``"C1"`` and so on.
+        Colours, line styles and markers are ``"C0"``, ``"C1"`` and so on, or matplotlib's names.
+        The ``label`` of a ``contourf`` heads its colour bar; any other goes in the legend.
+        On a log axis, zeros are left out of lines, and bands run down to the lowest other value.
         """
-        self.marks.append((visual, shape, data, label, style))
+        self.marks.append(Mark(visual, shape, data, label, style))
 
 
 def render(
@@ -52,63 +75,134 @@ def render(
 ) -> PlotCollection:
     """The panels side by side. ``visuals`` maps a mark's name to styles, or to False to omit it."""
     visuals = dict(visuals or {})
-    known = {mark[0] for panel in panels for mark in panel.marks} | {"legend"}
+    known = {mark.visual for panel in panels for mark in panel.marks} | {"legend"}
     if unknown := sorted(set(visuals) - known):
         raise InputError(f"This plot has no visual {unknown}. It has {sorted(known)}.")
     if plot_collection is None:
-        columns = min(len(panels), 2)
-        size = (1.2 + 5.8 * columns, 4.4 * -(-len(panels) // columns))
-        figure = {"figsize": size, "figsize_units": "inches"} | pc_kwargs.pop("figure_kwargs", {})
-        backend = backend or rcParams["plot.backend"]
-        if backend == "matplotlib":
-            figure.setdefault("layout", "constrained")
-        plot_collection = PlotCollection.wrap(
-            xr.Dataset({f"panel_{i}": 0.0 for i in range(len(panels))}),
-            cols=["__variable__"],
-            backend=backend,
-            figure_kwargs=figure,
-            **{"col_wrap": columns} | pc_kwargs,
+        plot_collection = _collection(panels, backend or rcParams["plot.backend"], **pc_kwargs)
+    targets = _targets(plot_collection)
+    if len(targets) < len(panels):
+        raise InputError(
+            f"This plot has {len(panels)} panels, and plot_collection only {len(targets)}."
         )
-    for i, panel in enumerate(panels):
-        _draw(plot_collection, f"panel_{i}", panel, visuals)
+    dialect = dialect_of(plot_collection.backend)
+    for i, (panel, target) in enumerate(zip(panels, targets, strict=False)):
+        canvas = dialect(target)
+        _frame(canvas, panel)
+        for visual, artists in _draw(canvas, panel, visuals).items():
+            _store(plot_collection, visual, f"panel_{i}", artists)
+        for axis in "xy":
+            if limits := getattr(panel, f"{axis}_limits"):
+                canvas.limits(axis, limits, getattr(panel, f"log_{axis}"))
     return plot_collection
 
 
-def _draw(collection: PlotCollection, name: str, panel: Panel, visuals: Mapping[str, Any]) -> None:
-    draw = import_module(f"arviz_plots.backend.{collection.backend}")
-    target = collection.get_target(name, {})
+def _collection(panels: Sequence[Panel], backend: str, **pc_kwargs: Any) -> PlotCollection:
+    dialect_of(backend)
+    columns = min(len(panels), pc_kwargs.setdefault("col_wrap", min(len(panels), 2)))
+    height = max(4.4, 1 + 0.22 * max(len(panel.y_ticks or ()) for panel in panels))
+    size = np.array([1.2 + 5.8 * columns, height * -(-len(panels) // columns)])
+    figure = dict(pc_kwargs.pop("figure_kwargs", {}))
+    if "figsize" not in figure:
+        units, scale = ("inches", 1) if backend == "matplotlib" else ("dots", 100)
+        figure |= {"figsize": tuple((scale * size).tolist()), "figsize_units": units}
+    if backend == "matplotlib":
+        figure.setdefault("layout", "constrained")
+    if backend == "plotly" and columns > 1:
+        figure.setdefault("plot_hspace", 0.3 / columns)  # room for tick labels and colour bars
+    return PlotCollection.wrap(
+        xr.Dataset({f"panel_{i}": 0.0 for i in range(len(panels))}),
+        cols=["__variable__"],
+        backend=backend,
+        figure_kwargs=figure,
+        **pc_kwargs,
+    )
+
+
+def _targets(collection: PlotCollection) -> list[Any]:
+    plots = collection.viz["plot"]
+    arrays = [plots] if isinstance(plots, xr.DataArray) else plots.data_vars.values()
+    return [target for array in arrays for target in array.values.flat if target is not None]
+
+
+def _frame(canvas: Dialect, panel: Panel) -> None:
+    for axis in "xy":
+        if getattr(panel, f"log_{axis}"):
+            canvas.log(axis)
+        if (ticks := getattr(panel, f"{axis}_ticks")) is not None:
+            labels = [canvas.text(_shortened(str(tick))) for tick in ticks]
+            crowded = axis == "x" and len(labels) * max(map(len, labels), default=0) > 60
+            tilt = {"rotation": 60} if crowded else {}
+            place = getattr(canvas.core, f"{axis}ticks")
+            place(list(range(len(labels))), labels, canvas.target, **tilt)
+        name = getattr(canvas.core, f"{axis}label")
+        name(canvas.text(getattr(panel, f"{axis}label")), canvas.target)
+    if panel.title:
+        canvas.core.title(canvas.text(panel.title), canvas.target)
+
+
+def _shortened(label: str) -> str:
+    half = _LONGEST_LABEL // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+
+
+def _draw(canvas: Dialect, panel: Panel, visuals: Mapping[str, Any]) -> dict[str, list[Any]]:
     artists: dict[str, list[Any]] = {}
-    labelled = False
+    floors = {axis: _floor(panel, axis) for axis in "xy" if getattr(panel, f"log_{axis}")}
+    listed = False
     for visual, shape, data, label, style in panel.marks:
         if (own := visuals.get(visual, {})) is False:
             continue
-        style = style | dict(own if isinstance(own, Mapping) else {})
-        if label is not None and visuals.get("legend") is not False:
-            labelled = True
-            key = {"matplotlib": "label", "bokeh": "legend_label", "plotly": "name"}
-            style[key.get(collection.backend, "label")] = label
-            if collection.backend == "plotly":
-                style["showlegend"] = True
-        artists.setdefault(visual, []).append(getattr(draw, shape)(*data, target, **style))
-    for visual, drawn in artists.items():
-        stored = np.empty(len(drawn), dtype=object)
-        for i, artist in enumerate(drawn):
-            stored[i] = artist
-        if visual not in collection.viz.children:
-            collection.viz[visual] = xr.DataTree()
-        collection.viz[visual][name] = xr.DataArray(stored, dims=f"{name}_mark")
+        style = canvas.style(style | dict(own if isinstance(own, Mapping) else {}))
+        if shape != "contourf" and visuals.get("legend") is False:
+            label = None
+        listed |= label is not None and shape != "contourf"
+        if shape == "text":
+            data = (*data[:2], canvas.text(str(data[2])))
+        elif shape in _AXES:
+            data = _drawable(shape, data, floors)
+        label = None if label is None else canvas.text(label)
+        artists.setdefault(visual, []).append(canvas.mark(shape, data, label, **style))
+    if listed:
+        canvas.legend()
+    return artists
 
-    if panel.log_x:
-        draw.xscale(target, "log")
-    if panel.log_y:
-        draw.yscale(target, "log")
-    if panel.x_ticks is not None:
-        draw.xticks(list(range(len(panel.x_ticks))), list(panel.x_ticks), target)
-    if panel.y_ticks is not None:
-        draw.yticks(list(range(len(panel.y_ticks))), list(panel.y_ticks), target)
-    draw.xlabel(panel.xlabel, target)
-    draw.ylabel(panel.ylabel, target)
-    if panel.title:
-        draw.title(panel.title, target)
-    if labelled and collection.backend == "matplotlib":
-        target.legend(fontsize="small")
+
+def _floor(panel: Panel, axis: str) -> float:
+    """The lowest value that a log axis shows."""
+    if limits := getattr(panel, f"{axis}_limits"):
+        return float(min(limits))
+    columns = [
+        np.asarray(column, dtype=float).ravel()
+        for mark in panel.marks
+        for column, own in zip(mark.data, _AXES.get(mark.shape, ""), strict=False)
+        if own == axis
+    ]
+    values = np.concatenate([[np.inf], *columns])
+    lowest = values[values > 0].min()
+    return float(lowest) if np.isfinite(lowest) else np.nan
+
+
+def _drawable(shape: str, data: tuple[Any, ...], floors: Mapping[str, float]) -> tuple[Any, ...]:
+    """Plain arrays without what a log axis cannot show, which each backend treats its own way."""
+    columns = []
+    for column, axis in zip(data, _AXES[shape], strict=True):
+        column = np.atleast_1d(np.asarray(column))
+        if axis in floors:
+            band = axis == "y" and len(data) == 3
+            column = np.where(column <= 0, floors[axis] if band else np.nan, column)
+        columns.append(column)
+    return tuple(columns)
+
+
+def _store(collection: PlotCollection, visual: str, name: str, artists: list[Any]) -> None:
+    """Keep the artists in ``viz``, after those of an earlier call on the same collection."""
+    if visual not in collection.viz.children:
+        collection.viz[visual] = xr.DataTree()
+    group = collection.viz[visual].to_dataset()
+    artists = [*(group[name].values if name in group else ()), *artists]
+    stored = np.empty(len(artists), dtype=object)
+    for i, artist in enumerate(artists):
+        stored[i] = artist
+    group = group.drop_vars(name, errors="ignore").assign({name: (f"{name}_mark", stored)})
+    collection.viz[visual] = xr.DataTree(group)
