@@ -75,9 +75,6 @@ def auto(rng: np.random.Generator, problem: Problem, settings: Auto, effort: Eff
         # With no failure in sight more of the same is unlikely to help, so stop soon.
         modest = replace(effort, chains=1, fill=False) if check.ending == "stalled" else effort
         return _fall_back(rng, search, check, None, modest, "exploration found no failure")
-    if search.missing > 0.1 and len(check.sample):
-        reason = f"there are more failure regions than the {len(search.points)} it could find"
-        return _fall_back(rng, search, check, None, effort, reason)
 
     sampler = ImportanceSampler(rng, search, effort.chains, check.sample)
     trial = sampler.adapt(plan.round, plan.adapting)
@@ -161,7 +158,7 @@ def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun
         sample.ess > 5 and _apart(sample.pf, sample.cov, check.pf, check.cov) > 2.5
     ):
         return None  # subset simulation misses most of pf
-    if sample.ess < 12:
+    if sample.ess < (25 if sampler.search.countless else 12):
         return f"importance weights had an effective size of only {sample.ess:.0f}"
     if trial.unit_variance > 0.7 * check.n_evals * check.cov**2 and len(check.levels) > 1:
         return "it had the smaller variance for each evaluation"
@@ -184,7 +181,9 @@ def _fall_back(
     # The check's own value helped to make the choice, but it is too costly to leave out.
     runs = [check]
     if problem.remaining > 2 * _CHECK.least_draws:
-        planned = replace(effort, chains=max(effort.chains, 2))
+        # Small runs are wasteful, so a tight cap is shared among fewer than were asked for.
+        affordable = 1 + problem.remaining // (600 * len(check.levels))
+        planned = replace(effort, chains=int(max(min(effort.chains, affordable), 2)))
         runs = subset_runs(rng, _tolerant(problem), _CHECK, planned, earlier=runs)
     outcome = replace(
         pool(rng, _without_undefined(problem, runs), _CHECK, effort),

@@ -37,7 +37,7 @@ def first_order(
 
     masses = ndtr(-np.array([point.beta for point in points]))
     factors = np.ones(len(points))
-    shortfalls = [incomplete(search)] if search.missing > 0.05 else []
+    shortfalls = [incomplete(search)] if search.missing > 0.05 or search.countless else []
     if any(not p.converged and p.beta < points[0].beta + 1 for p in search.points):
         message = (
             'A search stopped short of its design point, so pf may be too low. Use method="auto".'

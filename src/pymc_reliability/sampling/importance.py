@@ -62,22 +62,24 @@ class ImportanceSampler:
         undefined = search.undefined_region()
         if undefined is not None and ndtr(0.5 - undefined.beta) > 1e-3 * search.first_order:
             sentinels.append(Gaussian.sphere(undefined.u))
-        self.proposal = Proposal.around(search.points, sentinels)
+        self.proposal = Proposal.around(() if search.countless else search.points, sentinels)
+        if search.countless or not search.points:
+            self.proposal = self.proposal.with_whole(search.overall_direction())
 
         # Failures that came before any round, each set with weights that sum to its worth.
         self._guides: list[tuple[Array, Array]] = []
         rows = np.flatnonzero(search.exploration.g <= 0)
-        if len(rows) and not any(point.converged for point in search.points):
+        if len(rows) and (search.countless or not any(p.converged for p in search.points)):
             weights = search.exploration.weights(rows)
             if effective_size(weights) > 3:
                 self._guides.append(
                     (search.exploration.u[rows], weights / weights.sum() * effective_size(weights))
                 )
         if guide is not None and len(guide):
-            few = guide.thinned(rng, max(len(guide) // 3, 20))
-            self._guides.append((few.u, few.weight / few.pf * few.ess / 2))
+            ancestors = 1 / (guide.cov**2 + 1 / guide.n_families)
+            self._guides.append((guide.u, guide.weight / guide.pf * (2 + ancestors)))
         if self._guides:
-            self._refit(keep=0.5 if search.points else 0.1)
+            self._refit(keep=0.4 if search.points and not search.countless else 0.05)
 
     def draw(self, size: float) -> Round:
         size = int(min(size, self.problem.remaining))
@@ -110,7 +112,8 @@ class ImportanceSampler:
             self._explain_heavy(latest)
             self._refit()
             good = latest.sample.ess > max(40.0, latest.size / 12)
-            if good or self.problem.n_evals + size > last_eval or self.problem.remaining < 2 * size:
+            barren = len(self.rounds) > 1 and len(latest.sample) < max(latest.size / 30, 2)
+            if good or barren or self.problem.n_evals + size > last_eval or self.problem.remaining < 2 * size:
                 self.settled = len(self.rounds)
                 return latest
 
@@ -119,7 +122,7 @@ class ImportanceSampler:
         sample = latest.sample
         heavy = sample.u[sample.weight > max(0.04, 30 / latest.size) * sample.pf]
         known = len(self.search.points)
-        if len(heavy) and self.search.missing < 0.1:
+        if len(heavy) and not self.search.countless and latest.sample.ess < latest.size / 10:
             stage = self.problem.stage
             self.search.explain(heavy[:4], judge=False)
             self.problem.stage = stage
@@ -129,7 +132,7 @@ class ImportanceSampler:
     def _refit(self, keep: float = 0.0) -> None:
         samples = [each.sample for each in self.rounds if each.sample.pf > 0]
         sets = [
-            (s.u, s.weight / s.pf * s.ess)
+            (s.u, _tempered(s))
             for s in (s.thinned(self.rng, _FITTED_POINTS) for s in samples)
         ]
         if sum(sample.ess for sample in samples) < 60:
@@ -204,24 +207,35 @@ def weighted_outcome(
     statistics = weight_statistics(sample)
     shortfalls = []
     cov = max(sample.cov, 0.5 / sample.n_families)
-    spread = np.hypot(cov, min(search.missing, 3.0))
+    missing = 0.0 if search.countless else min(search.missing, 3.0)
+    spread = np.hypot(cov, 0.7 * missing)
     if not trustworthy(sample):
         spread = max(2 * spread, 3 * statistics["largest_weight"])
         shortfalls.append(_unreliable(statistics))
-    if search.missing > 0.05:
+    if missing > 0.1:
         shortfalls.append(incomplete(search))
     return Outcome(
         method,
         min(sample.pf, 1.0),
         cov,
         search.problem.n_evals,
-        belief.around(rng, sample.pf, spread, _freedom(sample)),
+        belief.around(rng, min(sample.pf * (1 + missing), 1.0), spread, _freedom(sample)),
         sample,
         runs_of(sample, effort.chains, cost),
         (*shortfalls, *belief.missed_target(cov, effort)),
         tuple(sorted(search.points, key=lambda point: point.beta)),
         statistics,
     )
+
+
+def _tempered(sample: FailureSample) -> Array:
+    """Weights for fitting, flattened until enough points count, and summing to their worth."""
+    weights = sample.weight / sample.weight.max()
+    for _ in range(12):
+        if effective_size(weights) >= min(30.0, len(sample) / 3):
+            break
+        weights = weights**0.8
+    return weights / weights.sum() * np.sqrt(effective_size(weights) * sample.ess)
 
 
 def _freedom(sample: FailureSample) -> float:

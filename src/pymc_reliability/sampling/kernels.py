@@ -106,8 +106,7 @@ def widths(kernel: Kernel, scale: float, spread: Array) -> Array:
 def spread_of(u: Array, effective: float) -> Array:
     """Relative step widths: 1, unless ``effective`` samples show that a coordinate is narrower.
 
-    Only the square root of the spread is followed. Following it in full lets a level that is too
-    narrow by chance stay so, which biases pf low by a tenth.
+    They follow the square root of the spread, since a tail needs steps wider than itself.
     """
     if len(u) < 4:
         return np.ones(u.shape[1])
@@ -122,4 +121,5 @@ def rescaled(scale: float, acceptance: float) -> float:
     A random walk accepts at about (2/π)·arctan(c/scale), and one rate is enough to find c.
     """
     angle = np.pi / 2 * np.clip(acceptance, 0.03, 0.85)
-    return float(scale * (np.tan(angle) / np.tan(np.pi / 2 * TARGET_ACCEPTANCE)) ** _GAIN)
+    gain = _GAIN if acceptance > 0.2 else 0.85
+    return float(scale * (np.tan(angle) / np.tan(np.pi / 2 * TARGET_ACCEPTANCE)) ** gain)

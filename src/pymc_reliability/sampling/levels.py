@@ -94,9 +94,10 @@ def climb(
         if len(levels) > 1:
             scale *= ((1 + depth) / (1 + max(deeper, 0.0))) ** 0.4
         depth = max(deeper, 0.0)
-        spread = kernels.spread_of(chains.u[:2000], len(np.unique(ancestors[:2000])))
-        scale = min(scale, kernel.widest / spread.min())
-        width = kernels.widths(kernel, scale, spread)
+        # One width for all coordinates: fitting each to the seeds biases pf, by up to a factor
+        # of two when the seeds are few.
+        scale = min(scale, kernel.widest)
+        width = np.array([scale])
 
         del population  # the driver holds one level at a time
         population = run_chains(rng, kernel, cut.target, chains, ancestors, width, cut.size)

@@ -82,32 +82,33 @@ def effective_size(weights: Array) -> float:
     return float(1 / np.sum((weights / total) ** 2)) if total > 0 else 0.0
 
 
-def fit_gaussian(u: Array, weights: Array, axis: Array | None) -> Gaussian:
+def fit_gaussian(u: Array, weights: Array, axis: Array | None, worth: float = np.inf) -> Gaussian:
     """A Gaussian for weighted points, with only as much detail as they can support.
 
     In many dimensions the noise of a plain fit ruins importance weights. So the mean leaves
     ``axis``, and the covariance leaves a sphere, only where the points show it clearly.
+    Correlated points are ``worth`` fewer independent ones than their weights suggest.
     """
-    dim, ess = u.shape[1], effective_size(weights)
+    dim, distinct = u.shape[1], effective_size(weights)
+    ess = max(min(distinct, worth), 1.0)
     weights = weights / weights.sum()
     mean = weights @ u
     centred = u - mean
-    noise = (weights**2 @ centred**2 * ess / max(ess - 1, 0.5) + 1 / ess**2).mean()
+    noise = (weights**2 @ centred**2).mean() * distinct / max(ess - 1, 0.5) + 1 / ess**2
+    if ess < distinct:
+        noise = max(noise, (weights @ u**2).mean() / ess / 2)
     if axis is None:
         fitted = _denoised(mean, noise)
         length = np.linalg.norm(fitted)
         axis = fitted / length if length > 0 else np.eye(dim)[0]
-        fitted = (
-            axis * (mean @ axis - (noise * dim / length if length**2 > 4 * noise * dim else 0))
-            if length > 0
-            else fitted
-        )
+        # Shrinking suits the directions that carry no signal; along this one, keep its size.
+        fitted = axis * np.sqrt(max(fitted @ mean, 0.0))
     else:
         fitted = axis * (mean @ axis) + _denoised(mean - axis * (mean @ axis), noise)
 
     along = centred @ axis
     # A few points understate a spread, and a narrow proposal is the costlier mistake.
-    axial = (weights @ along**2) * (1 + 4 / ess) + 1 / ess**2 * min(1.0, 30 / ess) ** 2
+    axial = (weights @ along**2) * (1 + 4 / ess) + 4 / distinct**4 + 1e-12
     across = (u - fitted - np.outer((u - fitted) @ axis, axis)) * np.sqrt(weights)[:, None]
     total = np.sum(across**2)
     if dim == 1:

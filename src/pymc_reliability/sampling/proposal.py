@@ -87,30 +87,27 @@ class Proposal:
         )
 
     def refitted(self, u: Array, weights: Array, keep: float = 0.0) -> "Proposal":
-        """Fitted to weighted failures. A share ``keep`` of the present mixture is retained."""
-        weights = weights / weights.sum()
-        ess = effective_size(weights)
-        regions = list(self.regions)
-        if not any(region.axis is None for region in regions) and keep:
-            regions.append(Region(fit_gaussian(u, weights, None), 0.2))
-        regions = _maximise(regions or [Region(Gaussian.sphere(weights @ u), 1.0)], u, weights)
-        if len(split := _split(regions, ess)) > len(regions):
-            regions = _maximise(_maximise(split, u, weights), u, weights)
+        """Fitted to failures whose weights sum to the number of independent ones they are worth.
+
+        A share ``keep`` of the present mixture is retained, and so is every region.
+        """
+        ess = min(effective_size(weights), weights.sum())
+        regions = list(self.regions) or [Region(Gaussian.sphere(np.zeros(u.shape[1])), 1.0)]
+        regions = _maximise(regions, u, weights, ess)
+        if not keep and len(split := _split(regions, ess)) > len(regions):
+            regions = _maximise(_maximise(split, u, weights, ess), u, weights, ess)
         mixture = _tuned(_mixture(regions, self.sentinels, _LAYERS, 0.08), u, weights, ess)
         if keep:
             mixture = Mixture(
                 [*mixture.components, *self.mixture.components],
                 np.append((1 - keep) * mixture.weights, keep * self.mixture.weights),
             )
-            regions += [
-                replace(region, weight=region.weight * keep)
-                for region in self.regions
-                if region.axis is not None
-                and not any(
-                    np.linalg.norm(other.shape.mean - region.shape.mean) < 1 for other in regions
-                )
-            ]
         return replace(self, regions=tuple(regions), mixture=mixture)
+
+    def with_whole(self, axis: Array | None) -> "Proposal":
+        """With one more region, which is to take the shape of the failure set as a whole."""
+        whole = Region(Gaussian.sphere(np.zeros(len(self.sentinels[0].mean))), 1.0, axis)
+        return replace(self, regions=(*self.regions, whole))
 
 
 def _regions_at(points: Sequence[DesignPoint]) -> list[Region]:
@@ -141,25 +138,26 @@ def _mixture(
     )
 
 
-def _maximise(regions: Sequence[Region], u: Array, weights: Array) -> list[Region]:
+def _maximise(regions: Sequence[Region], u: Array, weights: Array, ess: float) -> list[Region]:
     """One step of expectation-maximisation. A region with too few points keeps its shape."""
     shares = np.ones((len(u), 1))
+    total = sum(region.weight for region in regions)
     if len(regions) > 1:
-        total = sum(region.weight for region in regions)
         loose = [region.layers()[1] for region in regions]
         shares, _ = Mixture(loose, [region.weight / total + 0.01 for region in regions]).shares(u)
-    ess, fitted = effective_size(weights), []
+    fitted = []
+    # With few points per region, the old weights are the better guide.
+    trust = ess / (ess + 4 * len(regions))
     for region, share in zip(regions, shares.T, strict=True):
         own = weights * share
         rows = np.flatnonzero(share > 0.01)
-        mass = float(own.sum())
+        mass = float(own.sum() / weights.sum())
         if len(rows) > 3 and effective_size(own[rows]) > (6 if len(regions) > 1 else 2):
-            region = replace(region, shape=fit_gaussian(u[rows], own[rows], region.axis))
+            shape = fit_gaussian(u[rows], own[rows], region.axis, 1.5 * own.sum())
+            region = replace(region, shape=shape)
         elif region.axis is None and mass < 0.1 / ess and ess > 50:
             continue
-        # With few points per region, the old weights are the better guide.
-        trust = ess / (ess + 4 * len(regions))
-        fitted.append(replace(region, weight=trust * mass + (1 - trust) * region.weight))
+        fitted.append(replace(region, weight=trust * mass + (1 - trust) * region.weight / total))
     return fitted or list(regions)
 
 

@@ -1,6 +1,7 @@
 """Find every failure region that matters, as a design point each."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtr
@@ -21,12 +22,15 @@ from pymc_reliability.sampling.problem import Array, Problem
 # Searching ends when the regions still to be found would add less than this share of pf.
 _NEGLIGIBLE = 0.005
 _MOST_POINTS = 400
+# A Gaussian on one design point still reaches another that is this near.
+_COVERED = 1.5
 
 
 class RegionSearch:
     """Design points, searched for from failures that no known design point explains.
 
-    ``missing`` estimates the share of first-order probability in regions not yet found.
+    ``missing`` estimates the probability in regions not yet found, over that in those found.
+    The design points are ``countless`` if they form a ridge, or are far too many to afford.
     """
 
     def __init__(
@@ -36,6 +40,7 @@ class RegionSearch:
         self.allowance, self.tolerance, self.patience = allowance, tolerance, patience
         self.points: list[DesignPoint] = []
         self.missing = 0.0
+        self.countless = False
         self.g_origin = np.nan
         self._spent = 0
         self._flat = 0
@@ -63,12 +68,13 @@ class RegionSearch:
         if not any(point.converged for point in self.points):
             self._follow_trend()
         # Regions that were hit only once hint at others that were not hit at all.
-        while (unseen := self._unseen()) > _NEGLIGIBLE and self.missing < 0.1 and self.left > 100:
+        while (unseen := self._unseen()) > _NEGLIGIBLE and not self.countless and self.left > 100:
             before, size = problem.n_evals, min(len(exploration.g) / 3, self.left / 2)
             exploration.draw(size, exploration.scale * 1.15)
             self._spent += problem.n_evals - before
             self.explain(exploration.failures)
-        self.missing = max(self.missing, unseen)
+        self.missing += unseen
+        self.countless |= self.missing > 0.3
         return self
 
     def _mode_starts(self) -> list[Array]:
@@ -97,7 +103,7 @@ class RegionSearch:
         Only a fair sample of failures may ``judge`` how much is missing.
         """
         missing = self.missing
-        if self.g_origin > 0 and len(failures):
+        if self.g_origin > 0 and len(failures) and not self.countless:
             self._explain(failures)
         if not judge:
             self.missing = missing
@@ -119,7 +125,10 @@ class RegionSearch:
                 return
             cost = max(self._spent / max(len(self._gains), 1), 10 + self.problem.gradient_cost)
             hopeless = self.missing > 1 and len(open_) / hits * cost > 2 * self.left
-            if self.left < cost or (done >= 5 and hopeless and min(recent) > 0):
+            endless = 7 <= done < 20 and self.missing > 1 and hits < 5
+            if (done >= 5 and hopeless) or (endless and self.left > 6 and self._on_ridge()):
+                self.countless = True
+            if self.left < cost or self.countless:
                 return
             starts = self._spread(failures[open_], cover[open_], int(min(wave, self.left / cost)))
             smooth = self._flat < 3 or any(point.converged for point in self.points)
@@ -142,8 +151,28 @@ class RegionSearch:
                 if point.converged and not other.converged:
                     self.points[i] = point
                 return 0.0
+        apart = all(np.linalg.norm(point.u - other.u) > _COVERED for other in self.points)
         self.points.append(point)
-        return float(ndtr(-point.beta)) if point.converged else 0.0
+        return float(ndtr(-point.beta)) if point.converged and apart else 0.0
+
+    def _on_ridge(self) -> bool:
+        """Whether the failure set bulges inward between the latest design points."""
+        points = self.points[-6:]
+        tests = []
+        for a, b in pairwise(points):
+            between = _unit((a.direction + b.direction)[None])[0]
+            if (cosine := between @ a.direction) > 0.3:
+                tests.append(between * (max(a.beta, b.beta) + min(a.beta, b.beta) / cosine) / 2)
+        self._spent += len(tests)
+        return len(tests) > 2 and np.mean(self.problem.tolerant(np.array(tests)) <= 0) > 0.7
+
+    def overall_direction(self) -> Array | None:
+        """The direction in which g falls at the medians, if it has one."""
+        if not np.isfinite(self.g_origin) or self.left < self.problem.gradient_cost:
+            return None
+        slope = self.problem.gradient(np.zeros((1, self.problem.dim)), np.array([self.g_origin]))[0]
+        largest = np.abs(slope).max()
+        return -_unit(slope[None] / largest)[0] if 0 < largest < np.inf else None
 
     @property
     def first_order(self) -> float:
@@ -176,12 +205,18 @@ class RegionSearch:
 
     def _unseen(self) -> float:
         """The Good-Turing estimate of the share of probability in regions that no draw hit."""
-        converged = np.array([point.converged for point in self.points])
-        if converged.sum() < 3:
+        found = np.array([point.converged for point in self.points])
+        if found.sum() < 3:
             return 0.0
-        hits = np.count_nonzero(self._behind(self.exploration.failures) >= 1, axis=0)[converged]
-        mass = ndtr(-np.array([point.beta for point in self.points]))[converged]
-        return float(mass[hits <= 1].sum() / max(hits.mean(), 1) / max(mass.sum(), 1e-300))
+        directions = np.array([point.direction for point in self.points])
+        mass = ndtr(-np.array([point.beta for point in self.points]))
+        # A region that overlaps others would be sampled through them, even if it were unknown.
+        found &= np.sum(directions @ directions.T > 0.8, axis=1) == 1
+        # A failure reveals a region only if no other region explains it.
+        inside = self._behind(self.exploration.failures) >= 1
+        hits = np.count_nonzero(inside[inside.sum(axis=1) == 1], axis=0)[found]
+        typical = max(hits @ mass[found] / max(mass[found].sum(), 1e-300), 1.0)
+        return float(mass[found][hits <= 1].sum() / typical / max(mass.sum(), 1e-300))
 
     def _follow_trend(self) -> None:
         if (direction := self.exploration.trend()) is not None:

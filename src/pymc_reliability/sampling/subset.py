@@ -82,7 +82,7 @@ def _next_wave(
         return None
 
     levels = max(sum(len(run.levels) for run in runs) / len(runs), len(runs[-1].levels)) + 0.3
-    wanted = left if effort.fill else max(count, 0) * usual * levels
+    wanted: float = left if effort.fill else max(count, 0) * usual * levels
     if effort.target_cov is not None and count <= 0:
         missing = (pooled_cov(runs)[0] / effort.target_cov) ** 2 - 1
         done = sum(run.size for run in runs) * levels
@@ -110,8 +110,8 @@ def pooled_cov(runs: Sequence[SubsetRun]) -> tuple[float, float]:
     if not found:
         return np.inf, 0.0
     shares = np.array([run.size for run in runs]) / sum(run.size for run in runs)
-    unit_variance = np.mean([run.cov**2 * run.size for run in found])
-    variance = unit_variance / sum(run.size for run in runs)
+    unit_variance = np.mean([np.log1p(run.cov**2) * run.size for run in found])
+    variance = shares**2 @ np.expm1(unit_variance / np.array([run.size for run in runs]))
     ancestors = sum(1 / (run.sample.cov**2 + 1 / run.sample.n_families) for run in found)
     if len(runs) > 1:
         ratios = np.array([run.pf for run in runs]) / (shares @ [run.pf for run in runs])
