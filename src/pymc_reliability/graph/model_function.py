@@ -1,7 +1,8 @@
 """A model's limit state as a batched function of standard normals."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -19,7 +20,9 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
 from pymc_reliability.graph.numpy_backend import NumpyFunction
-from pymc_reliability.sampling.problem import Array
+from pymc_reliability.inputs.systems import structure_of
+from pymc_reliability.sampling.problem import Array, LimitState
+from pymc_reliability.sampling.systems import System, SystemLimitState
 
 _CACHE: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 
@@ -132,12 +135,12 @@ class ModelFunction:
         for requirement in lowering.requirements:
             if any(depends_on([requirement.holds], x) for x in self.inputs):
                 self._random_requirements.append(requirement)
-                value = pt.switch(requirement.holds, value, np.nan)
             else:
                 fixed.append(requirement)
         self._fixed_requirements = fixed, NumpyFunction([], [r.holds for r in fixed])
-        self.expression = value
-        self.batched = Batched(self.inputs, [value])
+        self.structure = structure_of(lowering.lower(g))
+        self.expression = self._guarded(value)
+        self.batched = Batched(self.inputs, [self.expression])
 
         # What a result shows: all that g is made from, short of calling a solver again.
         upstream = set(ancestors([g, *extras], blockers=given)) - set(given)
@@ -150,6 +153,37 @@ class ModelFunction:
             and (x is not g or x in model.root.free_RVs)
             and not has_blackbox([lowered])
         }
+
+    def _guarded(self, value: Variable) -> Variable:
+        """``value`` as a scalar that is NaN wherever a parameter is invalid."""
+        value = (value.reshape(()) if value.ndim else value).astype("float64")
+        for requirement in self._random_requirements:
+            value = pt.switch(requirement.holds, value, np.nan)
+        return value
+
+    @cached_property
+    def margins(self) -> Batched:
+        """For a system, one output for each of its modes."""
+        assert self.structure is not None
+        return Batched(self.inputs, [self._guarded(mode) for mode in self.structure.modes])
+
+    @cached_property
+    def modes(self) -> list["ModelFunction"]:
+        """For a system, each mode as a function of the same inputs, calling only its own solver."""
+        assert self.structure is not None
+        functions = []
+        for label, mode in zip(self.structure.labels, self.structure.modes, strict=True):
+            own = copy.copy(self)
+            for derived in ("margins", "with_gradient", "calls_solver"):
+                own.__dict__.pop(derived, None)
+            own.name, own.structure, own.expression = label, None, self._guarded(mode)
+            own.batched = Batched(self.inputs, [own.expression])
+            functions.append(own)
+        return functions
+
+    @cached_property
+    def calls_solver(self) -> bool:
+        return has_blackbox([self.expression])
 
     def check_parameters(self) -> None:
         """Refuse parameters that are invalid whatever is drawn."""
@@ -238,6 +272,24 @@ class GraphLimitState:
         # Searches take few gradients, so these are compiled only where the graph has a loop.
         value, slope = self.function.with_gradient(*self._arguments(u))
         return value, slope
+
+    def margins(self, u: Array) -> Array:
+        """For a system, one column for each mode."""
+        return np.stack(self.function.margins(*self._arguments(u), backend=self.backend), axis=1)
+
+    def mode(self, index: int) -> "GraphLimitState":
+        return replace(self, function=self.function.modes[index])
+
+    @property
+    def system(self) -> System | None:
+        if (structure := self.function.structure) is None:
+            return None
+        costly = self.function.calls_solver
+        return System(structure.gate, structure.labels, self.margins, self.mode, costly)
+
+    @property
+    def modes(self) -> Sequence[LimitState]:
+        return () if (system := self.system) is None else SystemLimitState(self, system).modes
 
     def physical(self, u: Array) -> dict[str, Array]:
         return self.function.physical(*self._arguments(u))

@@ -12,9 +12,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from pymc_reliability.results.modes import contribution_groups
 from pymc_reliability.sampling.levels import Level, resample
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.systems import mode_sample
 
 FORMAT_VERSION = 1
 LIBRARY = "pymc_reliability"
@@ -109,10 +111,12 @@ def outcome_groups(
         groups["statistics"] = xr.Dataset({k: float(v) for k, v in outcome.statistics.items()})
     if outcome.runs:
         groups |= _run_groups(outcome)
+    if (modes := mode_sample(outcome)) is not None:
+        groups |= contribution_groups(modes)
     if naming is None:
         return groups
     if len(outcome.sample):
-        groups["failure"] = _failure_group(rng, outcome.sample, naming)
+        groups["failure"] = _failure_group(rng, outcome, naming)
         if weighted_numbers:
             rows = max(weighted_numbers // outcome.sample.u.shape[1], 500)
             groups |= _weighted_groups(outcome.sample.thinned(rng, rows), naming)
@@ -150,8 +154,9 @@ def _with_limit_state(naming: Naming, u: Array, g: Array) -> dict[str, Array]:
     return values
 
 
-def _failure_group(rng: np.random.Generator, sample: FailureSample, naming: Naming) -> xr.Dataset:
+def _failure_group(rng: np.random.Generator, outcome: Outcome, naming: Naming) -> xr.Dataset:
     """Equally weighted draws from each run that found a failure."""
+    sample, modes = outcome.sample, mode_sample(outcome)
     chains = np.flatnonzero(np.bincount(sample.run, sample.weight))
     members = [np.flatnonzero(sample.run == chain) for chain in chains]
     size = min(FAILURE_DRAWS, max(len(rows) for rows in members))
@@ -159,6 +164,8 @@ def _failure_group(rng: np.random.Generator, sample: FailureSample, naming: Nami
     picks = [own[resample(rng, sample.weight[own], size)] for own in members]
     rows = np.concatenate([own[np.argsort(sample.family[own], kind="stable")] for own in picks])
     values = _with_limit_state(naming, sample.u[rows], sample.g[rows])
+    if modes is not None and modes.sample is sample:
+        values = dict(zip(modes.labels, modes.margins[rows].T, strict=True)) | values
     group = naming.dataset(values, {"chain": chains, "draw": np.arange(size)})
     group.attrs["sample_dims"] = ["chain", "draw"]
     return group
