@@ -9,42 +9,84 @@ from arviz_plots import PlotCollection
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
-from pymc_reliability.results.io import check_result
+from pymc_reliability.results.io import check_result, estimates_in
+from pymc_reliability.results.rules import RULES
+from pymc_reliability.results.summary import interval
+
+_NAMED_RUNS = 6
 
 
 def plot_levels(
     dt: xr.DataTree,
     *,
+    part: str | None = None,
     plot_collection: PlotCollection | None = None,
     backend: str | None = None,
     visuals: Mapping[str, Any] | None = None,
     **pc_kwargs: Any,
 ) -> PlotCollection:
-    """P(g ≤ threshold) for each run of subset simulation, and the acceptance rate by level.
+    """Each run of subset simulation by level: P(g ≤ threshold), acceptance and sample sizes.
 
     Parameters
     ----------
     dt : DataTree
-        A result of ``estimate`` by subset simulation.
+        A result by subset simulation.
+    part : str, optional
+        Which estimate of a larger result to show, such as ``"lower"``. By default the last one
+        that has levels.
     plot_collection, backend, **pc_kwargs
         As in arviz-plots.
     visuals : mapping, optional
-        Styles, or False to omit, for ``run``, ``level``, ``interval``, ``acceptance``, ``legend``.
+        Styles, or False to omit, for ``run``, ``level``, ``interval``, ``probe``, ``acceptance``,
+        ``ess``, ``ancestors``, ``limit`` and ``legend``.
     """
-    if "levels" not in check_result(dt).children:
+    estimates = estimates_in(check_result(dt))
+    parts = [label for label, node in estimates.items() if "levels" in node.children]
+    if not parts:
         raise InputError('This result has no levels. They come from method="subset".')
-    levels, g = dt["levels"], dt.attrs["limit_state"]
-    path = Panel("threshold", f"P({g} ≤ threshold)", log_y=True)
-    mixing = Panel("level", "acceptance rate")
+    if part is None:
+        part = "" if "" in parts else parts[-1]
+    if part not in parts:
+        raise InputError(f"part must be one of {parts}, not {part!r}.")
+    node = estimates[part]
+    levels = node["levels"].to_dataset()
+    panels = [_path(node, levels, dt.attrs["limit_state"], part), *_health(levels)]
+    return render(panels, backend, visuals, plot_collection, **pc_kwargs)
+
+
+def _path(node: xr.DataTree, levels: xr.Dataset, g: str, title: str) -> Panel:
+    panel = Panel("threshold", f"P({g} ≤ threshold)", title or None, log_y=True)
     for k, chain in enumerate(levels["chain"].values):
         run, colour = levels.sel(chain=chain), f"C{k % 10}"
-        reached = run["estimate"].values > 0
+        reached = (run["estimate"].values > 0) & np.isfinite(run["threshold"].values)
         curve = run["threshold"].values[reached], run["estimate"].values[reached]
-        path.add("run", "line", *curve, color=colour, label=f"run {chain}" if k < 8 else None)
-        path.add("level", "scatter", *curve, color=colour)
-        mixing.add(
-            "acceptance", "line", run["level"].values, run["acceptance"].values, color=colour
-        )
-    ends = np.quantile(dt["posterior"]["pf"], [0.025, 0.975])
-    path.add("interval", "line", np.zeros(2), ends, color="black", width=4, label="95% interval")
-    return render([path, mixing], backend, visuals, plot_collection, **pc_kwargs)
+        label = f"run {chain}" if levels.sizes["chain"] <= _NAMED_RUNS else None
+        panel.add("run", "line", *curve, color=colour, label=label)
+        panel.add("level", "scatter", *curve, color=colour, size=16)
+    if not node["estimate"]["pf"].dims:
+        style = {"color": "B1", "width": 6, "alpha": 0.4, "label": "95% interval of pf"}
+        panel.add("interval", "line", np.zeros(2), interval(node, 0.95), **style)
+    probed = "statistics" in node.children and "probe_pf" in node["statistics"]
+    if probed and (probe := float(node["statistics"]["probe_pf"])) > 0:
+        panel.add("probe", "scatter", 0.0, probe, color="B1", marker="C3", label="probe")
+    return panel
+
+
+def _health(levels: xr.Dataset) -> list[Panel]:
+    depth = levels.sizes["level"]
+    ticks = [str(level) for level in range(depth)] if depth <= 16 else None
+    panels = {
+        "acceptance": Panel("level", "acceptance rate", x_ticks=ticks, y_limits=(0, 1.02)),
+        "ess": Panel("level", "effective size", x_ticks=ticks, log_y=True),
+        "ancestors": Panel("level", "surviving ancestors", x_ticks=ticks, log_y=True),
+    }
+    for name, panel in panels.items():
+        panel.x_limits = (-0.3, depth - 0.7)
+        for k, values in enumerate(levels[name].transpose("chain", "level").values):
+            panel.add(name, "line", levels["level"].values, values, color=f"C{k % 10}")
+            panel.add(
+                "level", "scatter", levels["level"].values, values, color=f"C{k % 10}", size=9
+            )
+    limit = RULES["acceptance"].limit
+    panels["acceptance"].add("limit", "hline", limit, color="B3", linestyle="C1", label="limit")
+    return list(panels.values())

@@ -11,6 +11,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.io import check_result
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.settings import check_count
 
 
 def plot_sensitivity(
@@ -37,6 +38,7 @@ def plot_sensitivity(
     """
     if "importance" not in check_result(dt).children:
         raise InputError("This result has no sensitivities. Pass it through pmr.sensitivity first.")
+    check_count("top", top)
     ranking = dt["importance"]
     columns = (ranking[name].values for name in ("input", "importance", "se"))
     panels = [_ranked("importance", top, *columns)]
@@ -53,7 +55,8 @@ def _ranked(label: str, top: int, *columns: Array) -> Panel:
     shown = np.flatnonzero(np.isfinite(values) & (values != 0))
     order = shown[np.argsort(np.abs(values[shown]))][-top:]
     panel = Panel(label, "", y_ticks=[str(name) for name in names[order]])
-    panel.add("zero", "vline", 0.0, color="gray")
+    panel.y_limits = (-0.7, max(len(order), 1) - 0.3)
+    panel.add("zero", "vline", 0.0, color="B3")
     for y, i in enumerate(order):
         ends = values[i] + np.array([-2, 2]) * errors[i]
         panel.add("interval", "line", ends, np.full(2, y), color="C0")

@@ -1,42 +1,44 @@
 """A result in a few lines."""
 
-import textwrap
-from html import escape
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_reliability.results.io import check_result
+from pymc_reliability.results.table import WordedTable
 from pymc_reliability.results.tree import notes_of, shortfalls_of
 from pymc_reliability.sampling.settings import check_fraction
 
-
-def shown(value: Any) -> str:
-    """Four significant digits, so that a small probability never prints as zero."""
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+# These describe the whole run, so a table of several rows prints them once.
+_SHARED = ["n_evals", "status"]
 
 
-class Summary(pd.DataFrame):
-    """A table that prints the words kept in its ``attrs`` around its rows."""
+class Summary(WordedTable):
+    """Prints the words kept in its ``attrs`` around its rows."""
 
-    @property
-    def _constructor(self) -> type["Summary"]:
-        return Summary
+    def _is_shared(self) -> bool:
+        columns = [name for name in _SHARED if name in self]
+        return len(self) > 1 and len(columns) == 2 and bool((self[columns].nunique() == 1).all())
 
-    def _lines(self) -> tuple[list[str], list[str]]:
-        before = [self.attrs["question"]] if "question" in self.attrs else []
-        warnings = [f"Warning: {message}" for message in self.attrs.get("warnings", ())]
-        return before, [*self.attrs.get("notes", ()), *warnings]
+    def before(self) -> list[str]:
+        return [self.attrs["question"]] if "question" in self.attrs else []
 
-    def __repr__(self) -> str:
-        before, after = ([textwrap.fill(line, 100) for line in part] for part in self._lines())
-        return "\n".join([*before, self.to_string(float_format=shown, max_rows=60), *after])
+    def after(self) -> list[str]:
+        lines = list(self.attrs.get("notes", ()))
+        if self._is_shared():
+            n_evals, status = self[_SHARED].iloc[0]
+            lines.insert(0, f"n_evals: {n_evals:,} in all. status: {status}.")
+        return lines + [f"Warning: {message}" for message in self.attrs.get("warnings", ())]
 
-    def _repr_html_(self) -> str:
-        before, after = ([f"<p>{escape(line)}</p>" for line in part] for part in self._lines())
-        return "".join([*before, self.to_html(float_format=shown, max_rows=60), *after])
+    def cells(self) -> pd.DataFrame:
+        cells = super().cells()
+        if "pf_is_upper_bound" in self:
+            marked = self["pf_is_upper_bound"].to_numpy(dtype=bool)
+            for name, sign in (("pf", "< "), ("beta", "> ")):
+                if name in cells:
+                    cells[name] = np.where(marked, sign + cells[name], cells[name])
+            cells = cells.drop(columns="pf_is_upper_bound") if cells.shape[1] > 1 else cells
+        return cells.drop(columns=_SHARED) if self._is_shared() else cells
 
 
 def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
@@ -53,19 +55,19 @@ def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
     -------
     DataFrame
         One row for each pf in the result. ``attrs`` holds the ``question`` that was answered,
-        the ``notes`` and the ``warnings``, which are printed with the table.
+        the ``notes`` and the ``warnings``, which are printed with the table. Where no failure
+        was found, a column ``pf_is_upper_bound`` says so, and pf prints with a ``<``.
     """
     check_result(dt)
     check_fraction("ci_prob", ci_prob)
     estimate = dt["estimate"].to_dataset()
     pf = estimate["pf"]
-    draws = dt["posterior"]["pf"].transpose("chain", "draw", *pf.dims).values
-    ends = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=(0, 1))
+    lower, upper = interval(dt, ci_prob)
     level = f"{100 * ci_prob:g}"
     columns = {
         "pf": pf.values,
-        f"eti{level}_lb": ends[0],
-        f"eti{level}_ub": ends[1],
+        f"eti{level}_lb": lower,
+        f"eti{level}_ub": upper,
         "cov": estimate["cov"].transpose(*pf.dims).values,
         "beta": estimate["beta"].transpose(*pf.dims).values,
     }
@@ -73,10 +75,34 @@ def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
     table = Summary({name: np.ravel(values) for name, values in columns.items()}, index=index)
     table["n_evals"] = int(estimate["n_evals"])
     table["status"] = dt.attrs["status"]
-    interval = f"The interval is the central {level}% of the posterior of pf."
+    notes = [f"The interval is the central {level}% of the posterior of pf."]
+    if (bounded := upper_bounds(dt)).any():
+        table["pf_is_upper_bound"] = bounded.ravel()
+    if ((pf.values == 0) & (upper > 0)).any():
+        notes.append("A pf of 0 means that no failure was seen; its interval says what may remain.")
     table.attrs = {
         "question": dt.attrs["question"],
-        "notes": [interval, *notes_of(dt)],
+        "notes": notes + notes_of(dt),
         "warnings": [shortfall.message for shortfall in shortfalls_of(dt)],
     }
     return table
+
+
+def belief_draws(dt: xr.DataTree) -> np.ndarray:
+    """The posterior draws, followed by the dimensions of ``estimate.pf``."""
+    pf = dt["estimate"]["pf"]
+    return dt["posterior"]["pf"].transpose("chain", "draw", *pf.dims).values.reshape(-1, *pf.shape)
+
+
+def interval(dt: xr.DataTree, ci_prob: float) -> np.ndarray:
+    ends = np.quantile(belief_draws(dt), [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+    return np.where(ends > np.finfo(float).tiny, ends, 0.0)  # draws are floored to keep logs finite
+
+
+def upper_bounds(dt: xr.DataTree) -> np.ndarray:
+    """Which entries of ``estimate.pf`` are only upper bounds, since no failure was found."""
+    estimate = dt["estimate"]
+    pf = estimate["pf"]
+    unseen = np.isinf(estimate["cov"].transpose(*pf.dims).values) & (pf.values > 0)
+    flag = np.asarray(estimate.attrs.get("pf_is_upper_bound", unseen), dtype=bool)
+    return np.asarray(flag if flag.shape == pf.shape else unseen)

@@ -1,0 +1,56 @@
+"""The ``pymc-reliability`` command. Heavy imports wait until the arguments are parsed."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+
+import pymc_reliability as pmr
+from pymc_reliability.cli import outputs
+from pymc_reliability.cli.arguments import ExitCode, parser
+from pymc_reliability.errors import InputError, ReliabilityError, ReliabilityWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    args = parser().parse_args(argv)
+    try:
+        return _carry_out(args)
+    except InputError as error:
+        return _stop(args, ExitCode.BAD_INPUT, str(error))
+    except ReliabilityError as error:
+        return _stop(args, ExitCode.NO_RESULT, str(error))
+    except KeyboardInterrupt:
+        resumable = getattr(args, "checkpoint", None) is not None
+        hint = " Run the same command to go on from the checkpoint." * resumable
+        return _stop(args, ExitCode.INTERRUPTED, "Interrupted." + hint)
+
+
+def _carry_out(args: Namespace) -> int:
+    wanted = outputs.requested(args)
+    outputs.check_writable(wanted, args)
+    if args.command == "run":
+        from pymc_reliability.cli.run import run
+
+        # The summary repeats the warnings, and what a model prints must not mix with the result.
+        quiet = warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
+        with quiet, redirect_stdout(sys.stderr):
+            dt = run(args)
+    else:
+        dt = pmr.load(args.file)
+    try:
+        outputs.write(dt, wanted)
+    except InputError as error:  # the result is still worth having
+        outputs.show(dt, args.json)
+        print(f"error: {error}", file=sys.stderr)
+        return ExitCode.BAD_INPUT
+    outputs.show(dt, args.json)
+    return ExitCode.OK if dt.attrs["status"] == "ok" else ExitCode.FELL_SHORT
+
+
+def _stop(args: Namespace, code: ExitCode, message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    if args.json:
+        outputs.print_json({"status": code.name.lower(), "error": message})
+    return code

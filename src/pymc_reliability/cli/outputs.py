@@ -1,0 +1,90 @@
+"""What the command prints and saves."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pymc_reliability as pmr
+from pymc_reliability.errors import InputError
+
+_IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def requested(args: Namespace) -> dict[str, Path]:
+    """The files to write, by what they hold."""
+    if args.command == "run":
+        paths = {"result": args.out, "plot": args.plot, "report": args.report}
+    elif not args.file.is_file():
+        raise InputError(f"There is no file {args.file}.")
+    else:
+        paths = {"plot": args.plot, "report": args.out or args.file.with_suffix(".html")}
+    return {content: path for content, path in paths.items() if path is not None}
+
+
+def check_writable(wanted: dict[str, Path], args: Namespace) -> None:
+    """Refuse now what would fail after a long run."""
+    inputs = [getattr(args, name, None) for name in ("file", "posterior", "checkpoint")]
+    taken = {os.path.realpath(path) for path in inputs if path is not None}
+    for content, path in wanted.items():
+        if content == "plot" and path.suffix.lower() not in _IMAGES:
+            raise InputError(f"The plot's name must end in {', '.join(_IMAGES)}, unlike {path}.")
+        if os.path.realpath(path) in taken:
+            raise InputError(f"The {content} would overwrite {path}, which has another use here.")
+        taken.add(os.path.realpath(path))
+        try:
+            existed = path.is_symlink() or path.exists()
+            path.open("ab").close()
+            if not existed:
+                path.unlink()
+        except OSError as error:
+            raise _unwritable(content, path, error) from error
+
+
+def _unwritable(content: str, path: Path, error: OSError) -> InputError:
+    return InputError(f"The {content} cannot be written to {path}: {error.strerror or error}.")
+
+
+def write(dt: Any, wanted: dict[str, Path]) -> None:
+    for content, path in wanted.items():
+        try:
+            if content == "result":
+                dt.to_netcdf(path, engine="h5netcdf")
+            elif content == "plot":
+                from pymc_reliability.reporting.figures import pictures
+
+                next(pictures(dt)).figure.savefig(path, dpi=150)
+            else:
+                pmr.report(dt, path)
+        except OSError as error:
+            raise _unwritable(content, path, error) from error
+        print(f"Wrote the {content} to {path}.", file=sys.stderr)
+
+
+def show(dt: Any, as_json: bool) -> None:
+    from pymc_reliability.reporting.record import record
+    from pymc_reliability.results.table import WordedTable
+
+    if as_json:
+        print_json(record(dt))
+        return
+    checks = pmr.diagnose(dt)
+    doubts = checks[checks["verdict"] == "warn"]
+    parts = [pmr.summary(dt)]
+    for name in ("importance", "sensitivity"):
+        if name in dt.children:
+            parts.append(WordedTable(dt[name].to_dataset().to_dataframe()))
+    if len(doubts):
+        parts.append(doubts)
+    elif dt.attrs["status"] == "ok":
+        parts.append("Every check passed.")
+    parts.append(f"seed: {dt.attrs.get('seed')}")
+    # A console that lacks "≤" must not lose the result over it.
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n\n".join(map(str, parts)).encode(encoding, "replace").decode(encoding))
+
+
+def print_json(values: dict[str, Any]) -> None:
+    print(json.dumps(values, indent=2, allow_nan=False))

@@ -1,0 +1,1 @@
+"""The HTML report and the JSON record of a result. Internal."""

@@ -1,0 +1,91 @@
+"""The limit of each check, and what to try when a result is beyond it."""
+
+from typing import Literal, NamedTuple
+
+from pymc_reliability.sampling.auto import DISAGREEMENT
+from pymc_reliability.sampling.importance import LARGEST_WEIGHT_LIMIT, LEAST_ESS, PARETO_K_LIMIT
+from pymc_reliability.sampling.probe import PROBE_RATIO
+
+
+class Rule(NamedTuple):
+    """A value passes if ``value sense limit``. A reading may bring a limit of its own."""
+
+    sense: Literal["≤", "≥"]
+    limit: float
+    advice: str
+
+
+_USE_AUTO = 'Use method="auto".'
+
+RULES = {
+    "cov": Rule("≤", 0.5, "The estimate is rough. Raise max_evals, or set a lower target_cov."),
+    "evaluations": Rule("≤", float("inf"), "More evaluations were spent than max_evals allows."),
+    "images_proved": Rule(
+        "≥",
+        1,
+        "The extremes of g over the focal boxes are not proved, so the true bounds may be wider. "
+        "Write g with operations that have an enclosure, or check the declared monotonicity.",
+    ),
+    "error_measured": Rule(
+        "≥", 1, f"This is an approximation whose error was not measured. {_USE_AUTO}"
+    ),
+    "acceptance": Rule(
+        "≥",
+        0.1,
+        "The Markov chains seldom move. Raise chain_length or p0, or try the other step method.",
+    ),
+    "level_ess": Rule("≥", 50, "A level rests on few independent samples. Raise draws."),
+    "ancestors": Rule(
+        "≥",
+        3,
+        "The last level descends from very few first samples, so the error bar is itself "
+        "unsure. Raise draws or chains.",
+    ),
+    "flat_levels": Rule(
+        "≤",
+        2,
+        f"The thresholds stalled where g is flat. Make g fall towards failure. {_USE_AUTO}",
+    ),
+    "unfinished_runs": Rule(
+        "≤", 0, "Some runs ended before they reached failure. Raise max_evals or max_levels."
+    ),
+    "run_spread": Rule(
+        "≤",
+        float("nan"),
+        f"The runs differ by more than their error bars allow. Act on the largest. {_USE_AUTO}",
+    ),
+    "r_hat": Rule(
+        "≤",
+        1.05,
+        "The runs' failure draws differ, so they describe failure badly. Raise draws. " + _USE_AUTO,
+    ),
+    "region_overlap": Rule(
+        "≥",
+        0.5,
+        f"A run missed the region where another found failure, so all may miss one. {_USE_AUTO}",
+    ),
+    "probe_ratio": Rule(
+        "≤", PROBE_RATIO, f"An independent probe finds more than this estimate. {_USE_AUTO}"
+    ),
+    "cross_check": Rule(
+        "≤",
+        DISAGREEMENT,
+        "A second method finds more than this estimate. Act on the larger, and raise max_evals.",
+    ),
+    "probed": Rule(
+        "≥",
+        1,
+        "Nothing looked for a region that every chain missed. Leave Subset's probe on, with "
+        f"max_evals large enough for it. {_USE_AUTO}",
+    ),
+    "weight_ess": Rule("≥", LEAST_ESS, "Few samples carry the estimate. Raise max_evals."),
+    "pareto_k": Rule(
+        "≤",
+        PARETO_K_LIMIT,
+        "The weights have a heavy tail, so pf may be too low. Raise max_evals, or compare with "
+        'method="subset".',
+    ),
+    "largest_weight": Rule(
+        "≤", 4 * LARGEST_WEIGHT_LIMIT, "One sample carries much of the estimate. Raise max_evals."
+    ),
+}

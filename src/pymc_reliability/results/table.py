@@ -1,0 +1,62 @@
+"""A DataFrame that prints with words around it, and never shows a small number as zero."""
+
+import textwrap
+from html import escape
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+_PRINTED_ROWS = 30
+
+
+def shown(value: Any) -> str:
+    """Four significant digits, so that a small probability never prints as zero."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return "–"
+    return f"{value:.0f}" if 1e3 < abs(value) < 1e9 else f"{value:.4g}"
+
+
+class WordedTable(pd.DataFrame):
+    """Subclasses say what goes :meth:`before` and :meth:`after` the :meth:`cells`."""
+
+    @property
+    def _constructor(self) -> type[Self]:
+        return type(self)
+
+    def before(self) -> list[str]:
+        return []
+
+    def after(self) -> list[str]:
+        return []
+
+    def cells(self) -> pd.DataFrame:
+        """The rows as text."""
+        table = pd.DataFrame(self).map(shown)
+        return table.rename(index=lambda label: shown(label) if isinstance(label, float) else label)
+
+    def printed_rows(self) -> np.ndarray:
+        """A long curve is shown evenly thinned, with both its ends."""
+        if len(self) <= 2 * _PRINTED_ROWS:
+            return np.arange(len(self))
+        return np.unique(np.linspace(0, len(self) - 1, _PRINTED_ROWS + 1).round().astype(int))
+
+    def parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        """The lines before, the cells, and the lines after, as they are printed."""
+        rows = self.printed_rows()
+        thinned = [f"{len(rows)} of {len(self):,} rows are shown."] * (len(rows) < len(self))
+        return self.before(), self.iloc[rows].cells(), thinned + self.after()
+
+    def __repr__(self) -> str:
+        before, cells, after = self.parts()
+        with pd.option_context("display.max_colwidth", None):
+            rows = cells.to_string()
+        before, after = ([textwrap.fill(line, 100) for line in part] for part in (before, after))
+        return "\n".join([*before, rows, *after])
+
+    def _repr_html_(self) -> str:
+        before, cells, after = self.parts()
+        before, after = ([f"<p>{escape(line)}</p>" for line in part] for part in (before, after))
+        return "".join([*before, cells.to_html(), *after])
