@@ -28,11 +28,6 @@ class Gate:
                 yield from member.gates()
 
     @property
-    def modes(self) -> list[int]:
-        """The numbers of the modes under this gate."""
-        return sorted({m for gate in self.gates() for m in gate.members if not isinstance(m, Gate)})
-
-    @property
     def is_series(self) -> bool:
         return all(gate.k == 1 for gate in self.gates())
 

@@ -8,14 +8,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_reliability.sampling import settings as methods
+from pymc_reliability.sampling.cut_sets import Planes, corner_points
 from pymc_reliability.sampling.gates import Gate
-from pymc_reliability.sampling.outcome import FailureSample, Outcome
+from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcome
 from pymc_reliability.sampling.problem import Array, Effort, FunctionLimitState, LimitState, Problem
 from pymc_reliability.sampling.rescaling import PILOT_SPREAD, Rescaling, rescaling
 
 type Estimator = Callable[[np.random.Generator, Problem, Any, Effort], Outcome]
 
-_MOST_CUT_SETS = 64
+_MOST_CUT_SETS = 1000
 _PILOT_EVALS = 200
 RESCALED = (
     "The modes differ in scale, so each was rescaled to be near 1 at the medians. This leaves pf "
@@ -74,6 +75,7 @@ class SystemLimitState:
     parts: System
     rescaling: Rescaling | None = None
     ledger: Ledger | None = field(default=None, compare=False)
+    design_points: Sequence[DesignPoint] = ()
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("cost", "spent", "describe", "starts", "has_gradient"):
@@ -98,8 +100,7 @@ class SystemLimitState:
         margins = self.parts.margins(u)
         scaled = self._scaled(margins)
         g, slopes = self.parts.gate(scaled), np.empty_like(u)
-        members = np.array(self.parts.gate.modes)
-        deciding = members[np.argmax(scaled[:, members] == g[:, None], axis=1)]
+        deciding = np.argmax(scaled == g[:, None], axis=1)
         for i in np.unique(deciding):
             rows, mode = deciding == i, self.parts.mode(i)
             slopes[rows] = mode.value_and_gradient(u[rows])[1]  # type: ignore[attr-defined]
@@ -109,15 +110,10 @@ class SystemLimitState:
 
     @property
     def modes(self) -> Sequence[LimitState]:
-        """Each least set of modes that fails the system, or each mode if those are too many."""
+        """The modes that fail the system alone, or all if the cut sets are too many to list."""
         count = len(self.parts.labels)
-        cuts = self.parts.gate.cut_sets(max(_MOST_CUT_SETS, count)) or [(i,) for i in range(count)]
-        return [self._together(cut) for cut in cuts] if len(cuts) > 1 else []
-
-    def _together(self, cut: tuple[int, ...]) -> LimitState:
-        if len(cut) == 1:
-            return self.parts.mode(cut[0])
-        return replace(self, parts=replace(self.parts, gate=Gate("", len(cut), cut)), ledger=None)
+        cuts = self.parts.gate.cut_sets(_MOST_CUT_SETS + count) or [(i,) for i in range(count)]
+        return [self.parts.mode(cut[0]) for cut in cuts if len(cut) == 1 and count > 1]
 
 
 @dataclass(frozen=True)
@@ -150,7 +146,8 @@ def aware_of_modes(estimator: Estimator) -> Estimator:
             return estimator(rng, problem, method, effort)
         scale = _pilot(rng, problem, system, method)
         ledger = Ledger() if system.costly else None
-        problem.limit_state = SystemLimitState(inner, system, scale, ledger)
+        corners = _corners(problem, system, method)
+        problem.limit_state = SystemLimitState(inner, system, scale, ledger, corners)
         outcome = estimator(rng, problem, method, effort)
         sample, modes = outcome.sample, None
         if len(sample):
@@ -194,6 +191,16 @@ def _pilot(
         u[near:] *= PILOT_SPREAD
     margins = counted_margins(problem, system, u)
     return rescaling(margins[:near], margins[near:])
+
+
+def _corners(problem: Problem, system: System, method: Any) -> list[DesignPoint]:
+    if isinstance(method, methods.MonteCarlo | methods.Subset):
+        return []
+    cuts = system.gate.cut_sets(_MOST_CUT_SETS + len(system.labels)) or []
+    problem.stage = "design points"
+    planes = Planes(problem, system.margins, system.mode, problem.remaining / 6)
+    tolerance = 1e-3 if isinstance(method, methods.FORM) else 0.1
+    return corner_points(planes, [cut for cut in cuts if len(cut) > 1], tolerance)
 
 
 def _at_design_points(problem: Problem, system: System, outcome: Outcome) -> ModeSample | None:
