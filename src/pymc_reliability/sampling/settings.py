@@ -18,6 +18,16 @@ def check_fraction(name: str, value: Any) -> None:
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
 
 
+def _as_range(value: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, value)
+    except (TypeError, ValueError):
+        low = high = 0.0
+    if not 0 < low < high < 1:
+        raise InputError(f"p_range must be two rising numbers between 0 and 1, not {value!r}.")
+    return low, high
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method:
     name: ClassVar[str]
@@ -52,6 +62,15 @@ class Subset(Method):
     probe : bool
         Spend a few hundred more evaluations on an independent search for regions that every
         chain missed.
+    robust : bool
+        Reach failure by widening all inputs and narrowing them again level by level, instead of
+        by descent on g. It finds regions that descent passes by, at about twice the cost.
+    p_range : tuple of float
+        The conditional probabilities allowed for a level that changes an input's value, in
+        ``pf_curve``, or the inputs' scale, with ``robust``.
+    prediction : {"earlier_runs", "pilot"}
+        How such a level finds that value: from the runs before it, or by trials on a few of its
+        samples. The first run always uses trials.
     """
 
     name: ClassVar[str] = "subset"
@@ -63,6 +82,9 @@ class Subset(Method):
     bias_correction: bool = True
     posterior: str = "correlated"
     probe: bool = True
+    robust: bool = False
+    p_range: tuple[float, float] = (0.2, 0.4)
+    prediction: str = "earlier_runs"
 
     def __post_init__(self) -> None:
         check_fraction("p0", self.p0)
@@ -73,6 +95,11 @@ class Subset(Method):
             check_count("max_levels", self.max_levels)
         if self.posterior not in ("correlated", "beta"):
             raise InputError(f'posterior must be "correlated" or "beta", not {self.posterior!r}.')
+        if self.prediction not in ("earlier_runs", "pilot"):
+            raise InputError(
+                f'prediction must be "earlier_runs" or "pilot", not {self.prediction!r}.'
+            )
+        object.__setattr__(self, "p_range", _as_range(self.p_range))
         if self._step_name not in KERNELS:
             raise InputError(
                 "step must be pmr.ConditionalSampling or pmr.ModifiedMetropolis, "

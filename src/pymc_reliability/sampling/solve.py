@@ -13,9 +13,12 @@ from pymc_reliability.sampling.first_order import first_order
 from pymc_reliability.sampling.line import line
 from pymc_reliability.sampling.monte_carlo import monte_carlo
 from pymc_reliability.sampling.outcome import Outcome
-from pymc_reliability.sampling.probe import PROBE_EVALS, probe
+from pymc_reliability.sampling.probe import probe
 from pymc_reliability.sampling.problem import Effort, LimitState, Problem
+from pymc_reliability.sampling.robust import robust_subset
 from pymc_reliability.sampling.subset import pool, subset_runs
+from pymc_reliability.sampling.systems import aware_of_modes
+from pymc_reliability.sampling.traces import probe_allowance
 
 DEFAULT_TARGET_COV = 0.05
 # Below this, exploration, a subset check and adaptation cannot each have a useful share.
@@ -30,9 +33,12 @@ def default_cap(method: methods.Method) -> int:
 def subset(
     rng: np.random.Generator, problem: Problem, settings: methods.Subset, effort: Effort
 ) -> Outcome:
-    probing = min(PROBE_EVALS + 2 * problem.gradient_cost, problem.remaining / 12)
-    probing = probing if settings.probe and probing >= 100 else 0
-    outcome = pool(rng, subset_runs(rng, problem, settings, effort, probing), settings, effort)
+    probing = probe_allowance(problem, settings)
+    outcome = robust_subset(rng, problem, settings, effort, probing) if settings.robust else ""
+    if isinstance(outcome, str):
+        notes = (f"Plain subset simulation replaced the robust kind: {outcome}.",) * bool(outcome)
+        outcome = pool(rng, subset_runs(rng, problem, settings, effort, probing), settings, effort)
+        outcome = replace(outcome, n_evals=problem.n_evals, notes=notes)
     # Where a single level sufficed the estimate is plain Monte Carlo, which misses nothing.
     if (
         probing >= 100
@@ -76,4 +82,4 @@ def solve(
             f'max_evals is too small for method="{method.name}", which needs at least '
             f"{least * cost} evaluations for each estimate. Raise it."
         )
-    return _ESTIMATORS[type(method)](rng, problem, method, effort)
+    return aware_of_modes(_ESTIMATORS[type(method)])(rng, problem, method, effort)

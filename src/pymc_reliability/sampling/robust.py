@@ -1,0 +1,78 @@
+"""Robust subset simulation (Blandfort 2021, §6.2.3): widen the inputs, then narrow them again.
+
+It is Subset Simulation Interpolation in y = -log(scale), which ends at the problem itself.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_reliability.sampling.exploration import Exploration
+from pymc_reliability.sampling.family import Family
+from pymc_reliability.sampling.outcome import FailureSample, Outcome
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.settings import Subset
+from pymc_reliability.sampling.subset import pool
+from pymc_reliability.sampling.subset_run import SMALLEST_PROBABILITY
+from pymc_reliability.sampling.susi_run import susi_run
+from pymc_reliability.sampling.traces import Trace, traced_runs
+
+_EXPLORING = 360
+# Below this, a run's levels are too small to be of use.
+LEAST_EVALS = 1000
+
+
+@dataclass(frozen=True)
+class Widened:
+    """g of the inputs times ``scale``. NaN counts as failure, so it dies out unless it matters."""
+
+    inner: LimitState
+    scale: float
+
+    @property
+    def dim(self) -> int:
+        return self.inner.dim
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("cost", "spent"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __call__(self, u: Array) -> Array:
+        g = self.inner(self.scale * u)
+        return np.where(np.isnan(g), -np.finfo(float).max, g)
+
+
+def _member(limit_state: LimitState, y: float) -> LimitState:
+    return Widened(limit_state, np.exp(-y)) if y else limit_state
+
+
+def _lost(trace: Trace) -> bool:
+    return not len(trace.y) or trace.y[-1] < 0
+
+
+def robust_subset(
+    rng: np.random.Generator, problem: Problem, settings: Subset, effort: Effort, reserve: float
+) -> Outcome | str:
+    """The estimate, or why scaling cannot give one. ``reserve`` rows of the cap stay unspent."""
+    if problem.remaining - reserve < LEAST_EVALS:
+        return f"it needs at least {LEAST_EVALS:,} evaluations"
+    exploration = Exploration(rng, problem).run(min(_EXPLORING, problem.remaining / 12))
+    if not len(exploration.failures):
+        return "no widened draw failed"
+    problem.stage = "robust subset simulation"
+    member = partial(_member, problem.limit_state)
+    family = Family(member, (-np.log(exploration.scale), 0.0), "-log(scale)")
+    run = partial(susi_run, family, settings, SMALLEST_PROBABILITY)
+    traces = traced_runs(rng, problem, settings, effort, run, reserve, give_up=_lost)
+    runs = [each.run for each in traces if not _lost(each)]
+    if not runs and traces[0].run.ending == "max_evals":
+        short = replace(traces[0].run, sample=FailureSample.empty(problem.dim))
+        return pool(rng, [short], settings, effort)
+    if not runs:
+        return "the failure set did not shrink steadily as the inputs narrowed"
+    outcome = pool(rng, runs, settings, effort)
+    statistics = {"start_scale": exploration.scale}
+    return replace(outcome, n_evals=problem.n_evals, statistics=statistics)
