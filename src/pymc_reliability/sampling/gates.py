@@ -31,6 +31,11 @@ class Gate:
     def is_series(self) -> bool:
         return all(gate.k == 1 for gate in self.gates())
 
+    def dual(self) -> "Gate":
+        """The gate whose cut sets are this one's path sets: modes that keep it safe together."""
+        members = tuple(m.dual() if isinstance(m, Gate) else m for m in self.members)
+        return Gate(self.name, len(members) - self.k + 1, members)
+
     def _members(self, margins: Array) -> Array:
         return np.stack([value_of(member, margins) for member in self.members], axis=-1)
 
