@@ -71,6 +71,7 @@ class Densities:
         self.variables = self.carriers + [x for x in random if x in parents - set(self.carriers)]
         self._theta = _placeholders(parameters, {})
         self._x = _placeholders(self.variables, dict(zip(parameters, self._theta, strict=True)))
+        self.columns = sum(prod(x.type.shape) for x in self._x)
         self._stand_ins = dict(
             zip([*self.variables, *parameters], [*self._x, *self._theta], strict=True)
         )
@@ -120,7 +121,7 @@ class Densities:
     def observe(self, function: ModelFunction, u: Array, *given: Array) -> Array:
         """Samples x at the arguments of ``function``, without evaluating g."""
         if not len(u) or not self.variables:
-            return np.empty((len(u), sum(prod(x.type.shape) for x in self._x)))
+            return np.empty((len(u), self.columns))
         if function not in self._observers:
             lowered = [function.lowering.lowered(x) for x in self.variables]
             self._observers[function] = Batched(function.inputs, lowered)
@@ -188,7 +189,8 @@ class Densities:
 
     def law_of_term(self, term: int, x: Array, theta: Array) -> tuple[Law, list[Array]] | None:
         """The law behind one column of :meth:`terms`, then its value and parameters by row."""
-        sizes = [each[0].size for each in self._by_term(*self._arguments(x[:1], theta))]
+        first = self._arguments(x[:1], np.atleast_2d(theta)[0])
+        sizes = [each[0].size for each in self._by_term(*first)]
         carrier = int(np.searchsorted(np.cumsum(sizes), term, side="right"))
         if (found := self._laws[carrier]) is None:
             return None

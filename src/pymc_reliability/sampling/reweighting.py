@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from pymc_reliability.sampling.box_search import Box, slopes_by_differences
 from pymc_reliability.sampling.outcome import Outcome
 from pymc_reliability.sampling.problem import Array
 
@@ -31,6 +32,11 @@ class Estimates(NamedTuple):
     pf: Array
     cov: Array
     ess: Array
+
+    @property
+    def unsupported(self) -> Array:
+        """Where too few samples carry the estimate. A large c.o.v. shows it for Markov chains."""
+        return (self.ess < FEW_SAMPLES) | (self.cov > 0.5)
 
 
 @dataclass(frozen=True)
@@ -117,17 +123,24 @@ class Reweighted:
             return 0.0, 0.0
         return float(log_pf[0] - log_pf[1]), float(self.error(shares[:1] - shares[1:])[0])
 
-    def scores(self, theta: Array) -> tuple[float, Array, Array]:
-        """log pf, each sample's share of it, and each sample's gradient of log f in θ."""
+    def slopes(self, theta: Array, box: Box) -> tuple[Array, Array]:
+        """Each sample's share of pf, and its gradient of log f along the free axes of ``box``."""
+        if found := self.density.score(self.x, theta):
+            log_f, scores = found[0], found[1] * (box.width > 0)
+        else:
+            with np.errstate(invalid="ignore"):
+                log_f, by_axis = slopes_by_differences(
+                    lambda thetas: self.density.log_density(self.x, thetas), box, theta
+                )
+            scores = by_axis.T
+        return _normalised((self.log_base + log_f)[None])[1][0], _finite(scores)
+
+    def gradient(self, theta: Array) -> tuple[float, Array]:
+        """log pf and its gradient in θ, for a density that has a score."""
         found = self.density.score(self.x, theta)
         assert found is not None
         log_pf, shares = _normalised((self.log_base + found[0])[None])
-        return float(log_pf[0]), shares[0], np.where(np.isfinite(found[1]), found[1], 0.0)
-
-    def gradient(self, theta: Array) -> tuple[float, Array]:
-        """log pf and its gradient in θ."""
-        log_pf, shares, scores = self.scores(theta)
-        return log_pf, shares @ scores
+        return float(log_pf[0]), shares[0] @ _finite(found[1])
 
     def thinned(self, rng: np.random.Generator, size: int, thetas: Array) -> "Reweighted":
         """About ``size`` samples at most, kept by how much they matter at any of ``thetas``."""
@@ -139,6 +152,10 @@ class Reweighted:
         rows = rng.random(len(self)) < chance
         log_base = self.log_base[rows] - np.log(chance[rows])
         return replace(self, x=self.x[rows], log_base=log_base, family=self.family[rows])
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _normalised(log_terms: Array) -> tuple[Array, Array]:

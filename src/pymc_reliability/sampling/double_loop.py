@@ -1,0 +1,93 @@
+"""The outer loop: a search of the box in which every value of pf is a run of its own."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import product
+
+import numpy as np
+
+from pymc_reliability.sampling.box_search import Box
+from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.problem import Array
+
+_GRID_POINTS = {1: 9, 2: 3, 3: 2}
+_REFINEMENTS = 3
+
+
+def planned_runs(size: int) -> int:
+    """About how many runs a search over this many axes takes."""
+    if not size:
+        return 1
+    return _GRID_POINTS.get(size, 1) ** size + 2 * size * (size > 2) + 2 * _REFINEMENTS * size
+
+
+class OuterLoop:
+    """The search for one extreme. ``run`` gives pf at a point, or None when no more can be spent.
+
+    Runs should share their random numbers, so that differences are less noisy than values.
+    """
+
+    def __init__(self, run: Callable[[Array], Outcome | None], side: int) -> None:
+        self.run, self.side = run, side
+        self.visited: dict[bytes, tuple[Array, Outcome]] = {}
+        self.best: tuple[Array, Outcome] | None = None
+        self.covered = True
+
+    def _merit(self, outcome: Outcome) -> float:
+        return self.side * (np.log(max(outcome.pf, 1e-300)) if outcome.found_failure else -700.0)
+
+    def _try(self, points: Iterable[Array], evidence: float = 0.0) -> bool:
+        """Move to the best of ``points``. False if they could not all be run."""
+        for point in points:
+            if point.tobytes() in self.visited:
+                continue
+            if (outcome := self.run(point)) is None:
+                return False
+            self.visited[point.tobytes()] = point, outcome
+            margin = evidence * _noise(outcome)
+            if self.best is None or self._merit(outcome) > self._merit(self.best[1]) + margin:
+                self.best = point, outcome
+        return True
+
+    def _along(self, box: Box, axis: int, values: Iterable[float]) -> list[Array]:
+        assert self.best is not None
+        place = np.arange(len(box.lower)) == axis
+        return [box.clip(np.where(place, value, self.best[0])) for value in values]
+
+    def search(self, box: Box, hints: Sequence[Array] = ()) -> None:
+        """A grid or a sweep over the faces, then compass steps that halve."""
+        ticks = np.linspace(0, 1, _GRID_POINTS.get(box.size, 0))
+        grid = [np.array(unit) for unit in product(ticks, repeat=box.size)]
+        grid.sort(key=lambda unit: np.count_nonzero(unit % 1))  # vertices first
+        self.covered = self._try([*map(box.clip, hints), box.centre, *map(box.point, grid)])
+        if self.best is None:
+            return
+        for axis in box.free if box.size > 2 else ():
+            values = box.lower[axis], box.upper[axis], box.centre[axis]
+            self.covered &= self._try(self._along(box, axis, values))
+        if not self.best[1].found_failure:
+            return
+        for step in (1 / 16 if box.size == 1 else 1 / 4) / 2 ** np.arange(_REFINEMENTS):
+            for axis in box.free:
+                values = self.best[0][axis] + step * box.width[axis] * np.array([-1, 1])
+                self._try(self._along(box, axis, values))
+
+    def challenge(self, box: Box, axes: Array) -> None:
+        """Try the far face of axes that were taken to be monotone; only a clear gain counts."""
+        for axis in axes if self.best else ():
+            self._try(self._along(box, axis, (box.lower[axis], box.upper[axis])), evidence=4.0)
+
+    @property
+    def doubt(self) -> float:
+        """The gain in log pf that noise may have hidden among the points visited."""
+        assert self.best is not None
+        point, best = self.best
+        gaps = [
+            self._merit(other) - self._merit(best) + _noise(best) + _noise(other)
+            for place, other in self.visited.values()
+            if place is not point
+        ]
+        return max([0.0, *gaps]) / 2
+
+
+def _noise(outcome: Outcome) -> float:
+    return float(outcome.cov) if np.isfinite(outcome.cov) else 0.0
