@@ -45,6 +45,7 @@ def plot_sensitivity(
     if "sensitivity" in dt.children:
         slopes = dt["sensitivity"]
         error = slopes["se"].values * np.abs(slopes["value"].values) / float(dt["estimate"]["pf"])
+        error = slopes["elasticity_se"].values if "elasticity_se" in slopes else error
         names, elasticity = slopes["parameter"].values, slopes["elasticity"].values
         panels.append(_ranked("elasticity, ∂ log pf / ∂ log θ", top, names, elasticity, error))
     return render(panels, backend, visuals, plot_collection, **pc_kwargs)

@@ -17,6 +17,8 @@ from pymc_reliability.sampling.problem import Array
 
 # R-hat is slow on thousands of inputs, so only those whose runs differ most are tested.
 _RHAT_COLUMNS = 20
+# Sound subset runs reach 1.3, having few ancestors; runs in separate regions give 1.5 or more.
+_RHAT_LIMITS = (1.1, 1.35)
 _COMPARED_RUNS = 16
 
 
@@ -135,7 +137,7 @@ def _r_hat(failure: xr.Dataset, worth: float) -> Iterator[Reading]:
         r_hat = array_stats.rhat(np.moveaxis(values[..., columns], -1, 0))
     if not np.isnan(r_hat).all():
         # Sound runs worth n draws each give R-hat² near 1 + 2/n, and the worst variable more.
-        limit = max(np.sqrt(1 + (6 + np.log(len(usable))) / worth), 1.05)
+        limit = np.clip(np.sqrt(1 + (6 + np.log(len(usable))) / worth), *_RHAT_LIMITS)
         yield Reading("r_hat", np.nanmax(r_hat), names[columns[np.nanargmax(r_hat)]], limit)
 
 

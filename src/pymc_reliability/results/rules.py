@@ -56,12 +56,12 @@ RULES = {
     ),
     "r_hat": Rule(
         "≤",
-        1.05,
+        float("nan"),
         "The runs' failure draws differ, so they describe failure badly. Raise draws. " + _USE_AUTO,
     ),
     "region_overlap": Rule(
         "≥",
-        0.5,
+        0.7,
         f"A run missed the region where another found failure, so all may miss one. {_USE_AUTO}",
     ),
     "probe_ratio": Rule(
