@@ -6,9 +6,12 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
+from pymc_reliability.analyses.given_data import estimate_given_data
+from pymc_reliability.analyses.given_posterior import estimate_given_posterior
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend
+from pymc_reliability.graph.likelihood import data_nodes
 from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.results.tree import outcome_groups
 
@@ -38,7 +41,8 @@ def estimate(
         The limit state, a scalar variable of the model, or its name.
     method : str or settings object
         ``"auto"``, ``"subset"``, ``"importance"``, ``"line"``, ``"monte_carlo"``, ``"form"``,
-        ``"sorm"``, or settings such as ``pmr.Subset(draws=2000)``.
+        ``"sorm"``, or settings such as ``pmr.Subset(draws=2000)``. Line sampling, FORM and SORM
+        cannot work with data or a posterior.
     posterior : DataTree, Dataset or path, optional
         An existing calibration. Variables found in it come from its draws, and the likelihood
         is not evaluated.
@@ -57,7 +61,8 @@ def estimate(
         Whether to show progress.
     max_evals : int, optional
         A strict cap on evaluations of g, for all chains together. A gradient counts as two.
-        By default 100,000, or a million for Monte Carlo and subset simulation.
+        By default 100,000, or a million for Monte Carlo and subset simulation. Evaluations of
+        the likelihood are counted apart, in ``n_likelihood_evals``.
     target_cov : float, None or "auto"
         Stop at this coefficient of variation. ``None`` spends the whole cap. ``"auto"`` is 0.05,
         except for subset simulation or a method with ``draws``, which then make ``chains`` runs.
@@ -73,7 +78,8 @@ def estimate(
     -------
     DataTree
         pf in ``estimate``, what may be believed about it in ``posterior``, and the inputs given
-        failure in ``failure``. A ``status`` other than ``"ok"`` comes with a warning.
+        failure in ``failure``. A ``status`` other than ``"ok"`` comes with a warning. With
+        data, ``estimate`` also holds ``log_evidence``.
     """
     if on_error not in ("raise", "bound"):
         raise InputError(f'on_error must be "raise" or "bound", not {on_error!r}.')
@@ -93,7 +99,15 @@ def estimate(
         backend=backend,
         options={"on_error": on_error},
     )
-    session.refuse_data("estimate")
+    if on_error == "bound" and (posterior is not None or data_nodes(session.model)):
+        raise InputError(
+            'on_error="bound" cannot be combined with data or posterior=. Give g a value where it '
+            "fails instead, once below 0 and once above, and estimate pf for both."
+        )
+    if posterior is not None:
+        return estimate_given_posterior(session, posterior)
+    if data_nodes(session.model):
+        return estimate_given_data(session)
     limit_state = session.limit_state(model_function(session.model, session.g))
     with session:
         outcome = session.solve(limit_state, session.max_evals)

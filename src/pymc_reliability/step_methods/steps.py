@@ -1,7 +1,7 @@
 """Step methods that sample a model given g ≤ threshold."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pymc as pm
@@ -14,6 +14,7 @@ from rich.table import Column
 
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.graph.batched import Batched
+from pymc_reliability.graph.likelihood import conditioned_model, data_nodes
 from pymc_reliability.graph.model_function import (
     GraphLimitState,
     ModelFunction,
@@ -22,11 +23,17 @@ from pymc_reliability.graph.model_function import (
     model_function,
 )
 from pymc_reliability.sampling import kernels
+from pymc_reliability.sampling.calibration.importance import fitted_proposal
+from pymc_reliability.sampling.calibration.moves import Preconditioned
+from pymc_reliability.sampling.calibration.updating import update
 from pymc_reliability.sampling.kernels import Below, Chains
 from pymc_reliability.sampling.levels import resample
+from pymc_reliability.sampling.outcome import FailureSample
 from pymc_reliability.sampling.problem import Array, Effort, Problem
 from pymc_reliability.sampling.settings import Auto
 from pymc_reliability.sampling.solve import solve
+
+_SEARCH = Effort(target_cov=0.3, max_evals=20_000)
 
 
 @dataclass(frozen=True)
@@ -44,10 +51,20 @@ class _Shifted:
         return self.inner.describe(u[: self.inner.dim])
 
 
+class _Moves(NamedTuple):
+    """How chains move. ``limit_state`` spans all free variables; ``spread`` scales each step."""
+
+    limit_state: GraphLimitState
+    kernel: kernels.Kernel
+    target: kernels.Target
+    starts: Chains
+    spread: Array
+
+
 @dataclass_state
 class KernelState(StepMethodState):
     u: Array
-    margin: Array
+    computed: Array
     scale: float
     tune: bool
     tuned_steps: int
@@ -100,37 +117,25 @@ class KernelStep(BlockedStep):
             )
         if np.isnan(threshold):
             raise InputError("threshold must be a number, not NaN.")
-        if names := [x.name for x in (*model.observed_RVs, *model.potentials)]:
-            raise InputError(f"The model has observed data or potentials: {', '.join(names)}.")
         self.vars = model.value_vars
         self.var_names = [value.name for value in self.vars]
         self.threshold = float(threshold)
 
-        own = model_function(model, g)
-        if not own.dim:
-            raise InputError(
-                f"The limit state '{own.name}' does not depend on any random variable."
-            )
-        whole = ModelFunction(model, g, extras=model.free_RVs)
-        whole.check_parameters()
-        self._values = Batched([whole.lowering.u], _value_graphs(model, whole))
-        self._target = Below(Problem(_Shifted(own.limit_state(), threshold, whole.dim)), 0.0)
-        self._kernel = kernels.KERNELS[self.name]
-        # Each chain picks its start from these with its own generator, so a fixed seed is harmless.
-        self._starts = _failures(
-            np.random.default_rng(0), _Shifted(own.limit_state(), threshold, own.dim)
-        )
-        self._spread = np.full(whole.dim, np.inf)  # inputs that g ignores take the widest step
-        self._spread[: own.dim] = kernels.spread_of(self._starts.u, 50)
+        build = _given_data if data_nodes(model) else _without_data
+        # Each chain picks one of the starts with its own generator, so a fixed seed is harmless.
+        self._moves = build(np.random.default_rng(0), model, g, self.threshold, self.name)
+        function = self._moves.limit_state.function
+        self._values = Batched(function.inputs, _value_graphs(model, function))
         self._tunes = tune
         self.setup_chain(get_random_generator(rng), 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
-        start = self.rng.integers(len(self._starts.u))
-        others = self.rng.standard_normal(len(self._spread) - self._starts.u.shape[1])
-        self.u = np.append(self._starts.u[start], others)[None]
-        self.margin = self._starts.values[[start]]
+        starts = self._moves.starts
+        start = self.rng.integers(len(starts.u))
+        others = self.rng.standard_normal(len(self._moves.spread) - starts.u.shape[1])
+        self.u = np.append(starts.u[start], others)[None]
+        self.computed = starts.values[[start]]
         self.tune = self._tunes
         self.reset_tuning()
 
@@ -138,23 +143,21 @@ class KernelStep(BlockedStep):
         self.scale, self.tuned_steps = 0.5, 0
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        width = kernels.widths(self._kernel, self.scale, self._spread)
-        chains = Chains(self.u, self.margin)
-        (self.u, self.margin), [accepted] = kernels.step(
-            self.rng, self._kernel, self._target, chains, width
+        limit_state, kernel, target, _, spread = self._moves
+        width = kernels.widths(kernel, self.scale, spread)
+        (self.u, self.computed), [accepted] = kernels.step(
+            self.rng, kernel, target, Chains(self.u, self.computed), width
         )
         if self.tune:
             self.tuned_steps += 1
             change = (accepted - kernels.TARGET_ACCEPTANCE) / self.tuned_steps**0.6
-            self.scale = min(self.scale * np.exp(change), self._kernel.widest / self._spread.min())
-        values = {
-            name: np.asarray(x[0])
-            for name, x in zip(self.var_names, self._values(self.u), strict=True)
-        }
+            self.scale = min(self.scale * np.exp(change), kernel.widest / spread.min())
+        row = self._values(self.u, *(x[None] for x in limit_state.given))
+        values = {name: np.asarray(x[0]) for name, x in zip(self.var_names, row, strict=True)}
         stats = {
             "accepted": accepted,
             "scaling": self.scale,
-            "limit_state": self.margin[0] + self.threshold,
+            "limit_state": self.computed.flat[0] + self.threshold,
         }
         return point | values, [stats]
 
@@ -180,9 +183,41 @@ def _value_graphs(model: pm.Model, function: ModelFunction) -> list[Variable]:
     return graphs
 
 
-def _failures(rng: np.random.Generator, limit_state: _Shifted) -> Chains:
+def _without_data(
+    rng: np.random.Generator, model: pm.Model, g: Variable, threshold: float, kernel: str
+) -> _Moves:
+    own = model_function(model, g)
+    if not own.dim:
+        raise InputError(f"The limit state '{own.name}' does not depend on any random variable.")
+    whole = model_function(model, g, extras=model.free_RVs)
+    shifted = _Shifted(own.limit_state(), threshold, own.dim)
+    starts = _starts(rng, shifted, solve(rng, shifted, Auto(), _SEARCH).sample)
+    spread = np.full(whole.dim, np.inf)  # inputs that g ignores take the widest step
+    spread[: own.dim] = kernels.spread_of(starts.u, 50)
+    target = Below(Problem(replace(shifted, dim=whole.dim)), 0.0)
+    return _Moves(whole.limit_state(), kernels.KERNELS[kernel], target, starts, spread)
+
+
+def _given_data(
+    rng: np.random.Generator, model: pm.Model, g: Variable, threshold: float, kernel: str
+) -> _Moves:
+    """The prior would propose almost nothing that the data accept, so a fitted mixture does."""
+    limit_state, likelihood = conditioned_model(model, g, model.free_RVs).bind()
+    shifted = _Shifted(limit_state, threshold, limit_state.dim)
+    found = update(rng, shifted, likelihood, Auto(), _SEARCH)
+    sample = found.outcome.sample
+    u, margins = _starts(rng, shifted, sample)
+    reference = fitted_proposal(rng, found.updated, sample.u, sample.weight, sample.n_families)
+    target = replace(
+        found.updated.target, reference=reference, problem=Problem(shifted), threshold=0.0
+    )
+    moves = Preconditioned(kernels.KERNELS[kernel], reference)
+    starts = Chains(u, target.values(u, margins))
+    return _Moves(limit_state, moves, target, starts, np.ones(limit_state.dim))
+
+
+def _starts(rng: np.random.Generator, limit_state: _Shifted, sample: FailureSample) -> Chains:
     """Draws from the failure region, with each part of it in due proportion."""
-    sample = solve(rng, limit_state, Auto(), Effort(target_cov=0.3, max_evals=20_000)).sample
     if not len(sample):
         raise ReliabilityError(
             f"No point with {limit_state.inner.function.name} ≤ {limit_state.threshold:g} was "
@@ -193,8 +228,9 @@ def _failures(rng: np.random.Generator, limit_state: _Shifted) -> Chains:
 
 
 _PARAMETERS = """
-    In ``pm.sample(step=...)`` it samples the model given ``g ≤ threshold``. It finds its own
-    start, tunes its step width, and reports ``accepted``, ``scaling`` and ``limit_state``.
+    In ``pm.sample(step=...)`` it samples the model given ``g ≤ threshold`` and given its data.
+    It finds its own start, tunes its step width, and reports
+    ``accepted``, ``scaling`` and ``limit_state``.
 
     Parameters
     ----------

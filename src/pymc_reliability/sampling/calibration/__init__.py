@@ -1,0 +1,1 @@
+"""Estimators of pf given data, and over the draws of a posterior."""

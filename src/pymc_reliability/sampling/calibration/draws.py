@@ -1,0 +1,229 @@
+"""pf averaged over posterior draws, and how far so few draws can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.levels import resample
+from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
+from pymc_reliability.sampling.problem import Array, LimitState, Problem
+
+# An average that effectively rests on fewer draws than this says little of the posterior's own.
+FEW_DRAWS = 20.0
+_MOST_PROBES = 3
+
+type Solver = Callable[[LimitState, int], Outcome]
+
+
+class DrawFunction(Protocol):
+    """g(u, θ), with θ given as the number of a draw. ``thetas`` has a row for each draw."""
+
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def thetas(self) -> Array: ...
+
+    @property
+    def has_gradient(self) -> bool: ...
+
+    def __call__(self, u: Array, draws: Array) -> Array: ...
+
+    def value_and_gradient(self, u: Array, draws: Array) -> tuple[Array, Array]: ...
+
+    def describe(self, u: Array, draw: int) -> str: ...
+
+    def at(self, draw: int) -> LimitState: ...
+
+
+@dataclass(frozen=True)
+class OverDraws:
+    """A limit state whose last input picks one of the draws in ``order``, each equally likely.
+
+    Any order gives the same pf. One from mild to severe lets an estimator steer toward failure.
+    """
+
+    function: DrawFunction
+    order: Array
+
+    @property
+    def dim(self) -> int:
+        return self.function.dim + 1
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.function.has_gradient
+
+    @cached_property
+    def _edges(self) -> Array:
+        return ndtri(np.arange(1, len(self.order)) / len(self.order))
+
+    def draws(self, u: Array) -> Array:
+        return self.order[np.searchsorted(self._edges, u[:, -1])]
+
+    def __call__(self, u: Array) -> Array:
+        return self.function(u[:, :-1], self.draws(u))
+
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        g, slope = self.function.value_and_gradient(u[:, :-1], self.draws(u))
+        return g, np.column_stack([slope, np.zeros(len(u))])
+
+    def describe(self, u: Array) -> str:
+        return self.function.describe(u[:-1], int(self.draws(u[None])[0]))
+
+
+@dataclass(frozen=True)
+class AtPoints:
+    """g as a function of rows (u, the number of a draw), so that a ``Problem`` can count it."""
+
+    function: DrawFunction
+
+    @property
+    def dim(self) -> int:
+        return self.function.dim + 1
+
+    def __call__(self, rows: Array) -> Array:
+        return self.function(rows[:, :-1], rows[:, -1].astype(int))
+
+    def describe(self, row: Array) -> str:
+        return self.function.describe(row[:-1], int(row[-1]))
+
+
+def standardised(thetas: Array) -> Array:
+    """The columns that vary, with mean 0 and variance 1."""
+    varying = thetas[:, np.ptp(thetas, axis=0) > 0]
+    return (varying - varying.mean(axis=0)) / varying.std(axis=0)
+
+
+def first_order(thetas: Array) -> Array:
+    """The draws along their first principal axis: a guess at an order, at no cost in g."""
+    z = standardised(thetas)
+    if not z.shape[1]:
+        return np.arange(len(z))
+    axis = np.linalg.svd(z[:500], full_matrices=False)[2][0]
+    return np.argsort(z @ axis, kind="stable")
+
+
+def telling_points(rng: np.random.Generator, outcome: Outcome, dim: int) -> Array:
+    """A few typical failures, at which g shows how severe a draw is."""
+    points = [p for p in outcome.design_points if p.converged]
+    if near := [p.u for p in points if p.beta < points[0].beta + 1.5]:
+        return np.array(near[:_MOST_PROBES])[:, :dim]
+    if len(outcome.sample):
+        return outcome.sample.u[resample(rng, outcome.sample.weight, 1), :dim]
+    return np.zeros((1, dim))
+
+
+def margins(
+    rng: np.random.Generator, problem: Problem, thetas: Array, points: Array, allowance: float
+) -> Array:
+    """g by draw and by point. If the allowance is short, a regression on θ fills the gaps."""
+    n = len(thetas)
+    size = int(min(n, min(allowance, problem.remaining) / len(points)))
+    chosen = np.sort(rng.choice(n, size, replace=False))
+    table = np.zeros((n, len(points)))
+    for k, point in enumerate(points):
+        g = problem.tolerant(np.column_stack([np.tile(point, (size, 1)), chosen]))
+        known = np.isfinite(g)
+        if size < n and known.any():
+            design = np.column_stack([standardised(thetas), np.ones(n)])
+            table[:, k] = design @ np.linalg.lstsq(design[chosen[known]], g[known])[0]
+        table[chosen[known], k] = g[known]
+    return table
+
+
+def severity(table: Array) -> Array:
+    """A normal score for each draw, high where any of its margins is among the least."""
+    from scipy.stats import rankdata  # slow to import
+
+    return -ndtri((rankdata(table, axis=0) - 0.5) / len(table)).min(axis=1)
+
+
+def enumerated(rng: np.random.Generator, problem: Problem, count: int) -> Outcome:
+    """The share of draws that fail, where g has no other random input.
+
+    The last column of each failure is the number of its draw.
+    """
+    size = int(min(count, problem.remaining))
+    rows = np.sort(rng.choice(count, size, replace=False)).astype(float)[:, None]
+    g = problem(rows)
+    failed = np.flatnonzero(g <= 0)
+    weights = np.full(len(failed), 1 / size)
+    sample = FailureSample(rows[failed], g[failed], weights, failed, 0 * failed, size)
+    if len(failed):
+        cov = sample.cov * np.sqrt(1 - size / count)
+        draws = belief.around(rng, sample.pf, cov)
+        return Outcome("enumeration", min(sample.pf, 1.0), cov, size, draws, sample)
+    draws = belief.unseen(rng, 1.0, size)
+    message = f"None of the {size:,} draws fails, so pf is reported as its 95% upper bound."
+    shortfalls = (Shortfall("no_failures", message),)
+    return Outcome(
+        "enumeration", belief.upper_bound(draws), np.inf, size, draws, sample, (), shortfalls
+    )
+
+
+def concentration(sample: FailureSample, draws: Array) -> float:
+    """The sum over draws of their squared shares of pf, free of the simulation's own noise."""
+    shares = sample.weight / sample.pf
+    pairs = np.unique(np.column_stack([draws, sample.family]), axis=0, return_inverse=True)[1]
+    same_family = np.sum(np.bincount(sample.family, shares) ** 2)
+    total = np.sum(np.bincount(draws, shares) ** 2)
+    if same_family > 0.5:
+        return float(total)
+    return float((total - np.sum(np.bincount(pairs.ravel(), shares) ** 2)) / (1 - same_family))
+
+
+@dataclass(frozen=True)
+class Support:
+    """How many of ``count`` draws carry an average.
+
+    ``concentration`` is the sum of their squared shares, and ``efficiency`` the effective sample
+    size of the calibration's chains over their length.
+    """
+
+    count: int
+    concentration: float
+    efficiency: float
+
+    @property
+    def effective(self) -> float:
+        return 1 / max(self.concentration, 1 / self.count)
+
+    @property
+    def cov(self) -> float:
+        """The error of the average as an estimate of that over the whole posterior."""
+        return float(np.sqrt((1 / self.effective - 1 / self.count) / self.efficiency))
+
+    @property
+    def thin(self) -> bool:
+        few = self.effective < FEW_DRAWS or self.effective * self.efficiency < FEW_DRAWS / 2
+        return few and self.effective < self.count / 4
+
+
+def with_draw_error(rng: np.random.Generator, outcome: Outcome, support: Support) -> Outcome:
+    """``outcome`` with a posterior that also allows for the draws being a finite sample."""
+    noise = np.sqrt(np.log1p(support.cov**2))
+    scatter = np.clip(rng.standard_t(max(support.effective / 4, 3), belief.BELIEF_DRAWS), -12, 12)
+    log = np.log(outcome.belief) + noise * (scatter + noise / 2)
+    draws = np.maximum(np.exp(-np.abs(log)), belief.TINY)
+    if not support.thin:
+        return replace(outcome, belief=draws)
+    # Beyond the worst draw lies posterior mass that no draw saw, where pf is anything up to 1.
+    worst = min(outcome.pf * support.count / support.effective, 1.0)
+    unseen = belief.unseen(rng, worst ** rng.random(belief.BELIEF_DRAWS), support.count)
+    message = (
+        f"About {support.effective:.0f} of the {support.count:,} posterior draws carry the mean "
+        "pf, because failure lies in the posterior's own tail. It may be far too low, and its "
+        "posterior is widened. Put the observed data in the model and call pmr.estimate without "
+        "posterior=, which conditions on the data directly."
+    )
+    return replace(
+        outcome,
+        belief=belief.spanning(rng, [draws, np.minimum(draws + unseen, 1.0)]),
+        shortfalls=(Shortfall("posterior_tail", message), *outcome.shortfalls),
+    )

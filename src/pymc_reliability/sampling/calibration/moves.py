@@ -1,0 +1,131 @@
+"""Markov moves on a posterior, in coordinates where a fitted mixture is standard normal."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from pymc_reliability.errors import EvaluationError
+from pymc_reliability.sampling.kernels import Kernel
+from pymc_reliability.sampling.mixture import Gaussian, Mixture
+from pymc_reliability.sampling.problem import Array, Problem
+
+# The columns of a population's values. The last is the log of the prior over the reference.
+G, LOG_LIKELIHOOD, VIOLATION, LOG_RATIO = range(4)
+_JUMP_RATE = 0.2
+
+
+class Likelihood(Protocol):
+    """The likelihood as a function of the ``columns`` of u on which it depends."""
+
+    @property
+    def columns(self) -> Array: ...
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """For each row its logarithm, and a measure that is ≤ 0 where all inequalities hold."""
+        ...
+
+    def describe(self, x: Array) -> str: ...
+
+
+class Data:
+    """Counts the evaluations of a likelihood. NaN is zero likelihood, as it is in PyMC."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.columns = likelihood, likelihood.columns
+        self.n_evals = 0
+        self.n_undefined = 0
+        self.undefined_at: Array | None = None
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        if not len(x):
+            return np.empty(0), np.empty(0)
+        self.n_evals += len(x)
+        log, violation = self.likelihood(x)
+        if (infinite := log == np.inf).any():
+            raise EvaluationError(
+                f"The likelihood is infinite at {self.likelihood.describe(x[infinite][0])}, so "
+                "there is no posterior. Check the data and the potentials."
+            )
+        if (undefined := np.isnan(log)).any():
+            self.n_undefined += int(undefined.sum())
+            self.undefined_at = x[undefined][0]
+        return np.where(undefined, -np.inf, log), np.where(np.isnan(violation), np.inf, violation)
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """The prior times the likelihood to a ``power``, for moves that keep ``reference``.
+
+    It is cut to violation ≤ ``slack`` and, given a ``problem``, to g ≤ ``threshold``. g is
+    evaluated last, and only where the likelihood accepts.
+    """
+
+    data: Data
+    columns: Array
+    reference: Mixture
+    power: float = 1.0
+    slack: float = np.inf
+    problem: Problem | None = None
+    threshold: float = np.inf
+
+    def values(self, u: Array, g: Array | float = np.nan) -> Array:
+        log, violation = self.data(u[:, self.columns])
+        g = np.broadcast_to(g, len(u))
+        return np.column_stack([g, log, violation, self.reference.shares(u)[1]])
+
+    def rebased(self, u: Array, values: Array) -> Array:
+        """``values`` that were computed under another reference."""
+        return np.column_stack([values[:, :LOG_RATIO], self.reference.shares(u)[1]])
+
+    def admit(self, rng: np.random.Generator, u: Array, current: Array) -> tuple[Array, Array]:
+        values = self.values(u)
+        gain = values[:, LOG_RATIO] - current[:, LOG_RATIO]
+        if self.power:
+            gain += self.power * (values[:, LOG_LIKELIHOOD] - current[:, LOG_LIKELIHOOD])
+        accepted = (gain > -rng.standard_exponential(len(u))) & (values[:, VIOLATION] <= self.slack)
+        if self.problem is not None:
+            values[accepted, G] = self.problem(u[accepted])
+            accepted &= values[:, G] <= self.threshold
+        return accepted, values
+
+
+def whitened(gaussian: Gaussian, u: Array) -> Array:
+    """The inverse of ``gaussian.draw``."""
+    return stretched(gaussian, u - gaussian.mean, -1)
+
+
+def stretched(gaussian: Gaussian, z: Array, power: int = 1) -> Array:
+    """Rows times a power of the covariance's square root."""
+    scaled = replace(gaussian, base=gaussian.base**power, variances=gaussian.variances**power)
+    return replace(scaled, mean=np.zeros_like(gaussian.mean)).draw(z)
+
+
+class Preconditioned:
+    """A kernel made reversible for a Gaussian mixture, the ``reference``, in place of the prior.
+
+    Each chain draws the component that it belongs to and takes the kernel's step in that
+    component's standard coordinates. Now and then it maps the result back through another
+    component, which carries it between modes.
+    """
+
+    def __init__(self, kernel: Kernel, reference: Mixture) -> None:
+        self.kernel, self.reference, self.widest = kernel, reference, kernel.widest
+
+    def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
+        mixture, n = self.reference, len(u)
+        own = _pick(rng, mixture.shares(u)[0])
+        other = _pick(rng, np.broadcast_to(mixture.weights, (n, len(mixture.weights))))
+        other = np.where(rng.random(n) < _JUMP_RATE, other, own)
+        z = np.empty_like(u)
+        for k in np.unique(own):
+            z[own == k] = whitened(mixture.components[k], u[own == k])
+        # No one width suits every part of a posterior.
+        varied = np.minimum(width * 2 ** rng.uniform(-0.7, 1.2, (n, 1)), self.widest)
+        self.kernel.propose(rng, z, varied, out)
+        for k in np.unique(other):
+            out[other == k] = mixture.components[k].draw(out[other == k])
+
+
+def _pick(rng: np.random.Generator, shares: Array) -> Array:
+    return np.sum(np.cumsum(shares, axis=1)[:, :-1] < rng.random((len(shares), 1)), axis=1)

@@ -1,0 +1,225 @@
+"""pf for every draw of a posterior, from far fewer runs than there are draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+
+from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.calibration.draws import (
+    DrawFunction,
+    OverDraws,
+    Solver,
+    first_order,
+    margins,
+    standardised,
+    telling_points,
+)
+from pymc_reliability.sampling.calibration.emulator import emulate
+from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.problem import Array, Problem
+from pymc_reliability.sampling.reweighting import FEW_SAMPLES, Density, Reweighted
+
+# The fewest evaluations with which a run is worth making.
+LEAST_RUN = 600
+_REWEIGHTED_RUNS = 12
+_ANCHORS = 26
+_KEPT_FAILURES = 2500
+_TABLE_NUMBERS = 2**21
+# A run that finds no failure only bounds pf, so its index is given this standard error.
+_BOUND_ERROR = 1.0
+
+
+@dataclass(frozen=True)
+class PerDraw:
+    """pf and its c.o.v. by draw, and the runs behind them. ``mean_cov`` is that of their mean.
+
+    Where ``cov`` is infinite no failure was seen, and ``pf`` is an upper bound.
+    """
+
+    pf: Array
+    cov: Array
+    mean_cov: float
+    runs: tuple[Outcome, ...]
+    approach: str
+
+
+def by_reweighting(
+    rng: np.random.Generator,
+    function: DrawFunction,
+    density: Density,
+    observe: Callable[[Array, Array], Array],
+    solve: Solver,
+    problem: Problem,
+    tolerance: float,
+    run_size: int,
+) -> PerDraw:
+    """Runs on mixtures of draws, reweighted to each of them.
+
+    The first mixes all draws, and each later one only some that are still covered badly. A draw
+    is judged only by runs that it took part in, whose samples are sure to cover its support.
+    """
+    thetas, n = function.thetas, len(function.thetas)
+    pf, cov, guess = np.zeros(n), np.full(n, np.inf), np.zeros(n)
+    ceiling, tried = np.ones(n), np.zeros(n, dtype=int)
+    errors, runs = [], []
+    members = first_order(thetas)
+    while True:
+        limit_state = OverDraws(function, members)
+        outcome = solve(limit_state, int(min(run_size, problem.remaining)))
+        runs.append(outcome)
+        tried[members] += 1
+        # No draw can exceed the mixture's pf by more than their number, nor do most by much.
+        ceiling[members] = np.minimum(ceiling[members], belief.upper_bound(outcome.belief))
+        new, error = np.zeros(n), np.full(n, np.inf)
+        if len(outcome.sample):
+            x = observe(outcome.sample.u[:, :-1], limit_state.draws(outcome.sample.u))
+            found = _reweighted(rng, density, outcome, x, thetas[members])
+            new[members], error[members], ess = found.at(thetas[members])
+            # With so few samples the estimate is usually too low, and its error bar too.
+            error[members] = np.where(ess < FEW_SAMPLES, 2 * error[members], error[members])
+            guess[members] = np.where(new[members] > 0, new[members], guess[members] / 2)
+        old_share = _merge(pf, cov, new, error)
+        errors = [each * old_share for each in errors]
+        errors.append(np.where(np.isfinite(error), error, 0.0) * (1 - old_share))
+
+        hopeless = np.isinf(cov) & (tried > 2)
+        bad = np.flatnonzero((cov > tolerance) & ~hopeless)
+        if not len(bad) or problem.remaining < LEAST_RUN or len(runs) > 10 * _REWEIGHTED_RUNS:
+            break
+        members = _next_members(bad[np.argsort(guess[bad], kind="stable")], guess, cov)
+    # Within a run the errors of draws are taken to move together, which is the cautious view.
+    mean_cov = np.linalg.norm([each @ pf / pf.sum() for each in errors]) if pf.any() else np.inf
+    pf = np.where(np.isinf(cov), ceiling, pf)
+    return PerDraw(pf, cov, float(mean_cov), tuple(runs), "reweighting")
+
+
+def _reweighted(
+    rng: np.random.Generator, density: Density, outcome: Outcome, x: Array, thetas: Array
+) -> Reweighted:
+    rows = np.arange(len(x))
+    sample = outcome.sample
+    if len(x) > _KEPT_FAILURES:
+        # Thinning by weight alone would drop the light samples that serve the mild draws.
+        worth = np.sqrt(sample.weight / sample.pf)
+        chance = np.minimum(_KEPT_FAILURES * (worth / worth.sum() + 1 / len(x)) / 2, 1.0)
+        rows = np.flatnonzero(rng.random(len(x)) < chance)
+        outcome = replace(outcome, sample=sample.select(rows, sample.weight[rows] / chance[rows]))
+    step = max(_TABLE_NUMBERS // len(rows), 1)
+    sums = [
+        logsumexp(density.log_density(x[rows], thetas[i : i + step]), axis=0)
+        for i in range(0, len(thetas), step)
+    ]
+    return Reweighted.of(density, outcome, x[rows], logsumexp(sums, axis=0) - np.log(len(thetas)))
+
+
+def _merge(pf: Array, cov: Array, new: Array, error: Array) -> Array:
+    """Fold new estimates into ``pf`` and ``cov``, and return the share that the old ones keep."""
+    precisions = 1 / np.maximum([cov, error], 1e-6) ** 2
+    # A much rougher estimate is left out, since weighing it by its own error would bias low.
+    precisions *= precisions > precisions.max(axis=0) / 6
+    total = precisions.sum(axis=0)
+    old = np.divide(precisions[0], total, out=np.ones(len(pf)), where=total > 0)
+    pf[:] = old * pf + (1 - old) * new
+    cov[:] = np.divide(1, np.sqrt(total), out=np.full(len(pf), np.inf), where=total > 0)
+    return old
+
+
+def _next_members(bad: Array, guess: Array, cov: Array) -> Array:
+    """Of draws sorted by pf, those of like pf that need a run the most.
+
+    A run serves the most severe of its draws, so much milder ones would gain nothing from it.
+    """
+    log = np.log10(np.maximum(guess[bad], 1e-300))
+    starts = np.searchsorted(log, log - 1.5)
+    need = np.append(0.0, np.cumsum(np.minimum(cov[bad], 0.5) ** 2))
+    last = int(np.argmax(need[1:] - need[starts]))
+    return bad[starts[last] : last + 1]
+
+
+def _index_of(outcome: Outcome) -> tuple[float, float]:
+    """A run's reliability index and its standard error."""
+    beta = float(-ndtri(np.clip(outcome.pf, 1e-300, 1 - 1e-6)))
+    if not outcome.found_failure:
+        return beta, _BOUND_ERROR
+    cov = np.nan_to_num(outcome.cov, nan=0.01)  # FORM and SORM have no noise
+    return beta, float(np.clip(np.sqrt(np.log1p(cov**2)) / _log_slope(beta), 1e-3, _BOUND_ERROR))
+
+
+def _log_slope(beta: Array | float) -> Array:
+    """How fast log pf falls with the index."""
+    return np.exp(-np.square(beta) / 2 - log_ndtr(np.negative(beta))) / np.sqrt(2 * np.pi)
+
+
+def by_interpolation(
+    rng: np.random.Generator,
+    function: DrawFunction,
+    solve: Solver,
+    problem: Problem,
+    tolerance: float,
+    run_size: int,
+) -> PerDraw:
+    """Runs at a few draws, each placed where the index is least certain, and a smooth fit.
+
+    Besides θ the fit sees g for every draw at a typical failure, which to first order is the
+    change in the index. So it works with many parameters.
+    """
+    z = standardised(function.thetas)
+    anchors = [int(np.argmin(np.sum(z**2, axis=1)))]
+    runs = [solve(function.at(anchors[0]), int(min(run_size, problem.remaining)))]
+    points = telling_points(rng, runs[0], function.dim)
+    trend = _trend(margins(rng, problem, function.thetas, points, problem.remaining / 3))
+    if z.shape[1] > 6:  # in many dimensions every draw is far from every other
+        z = z @ np.linalg.svd(z[:1000], full_matrices=False)[2][:12].T / np.sqrt(z.shape[1] / 6)
+    # A straight trend is best pinned down near its ends, and at the draws that carry the mean.
+    lead = np.argsort(trend[:, 0] if trend.shape[1] else z[:, 0])
+    opening = [int(lead[int(q * (len(lead) - 1))]) for q in (0.03, 0.97, 0.0, 0.998, 0.25, 0.75)]
+    while True:
+        beta, error = emulate(trend, z, np.array(anchors), *np.transpose([*map(_index_of, runs)]))
+        cov = np.sqrt(np.expm1(np.minimum(error * _log_slope(beta), 5.0) ** 2))
+        opening = [draw for draw in opening if draw not in anchors]
+        settled = (
+            not opening and len(runs) >= 10 + z.shape[1] and np.quantile(cov, 0.99) < tolerance
+        )
+        if settled or problem.remaining < min(LEAST_RUN, run_size) or len(runs) > 4 * _ANCHORS:
+            break
+        if len(runs) == len(z) or (not any(run.found_failure for run in runs) and not opening):
+            break
+        fresh = np.setdiff1d(np.arange(len(z)), anchors)
+        # The very worst draws are outliers; those a little less so stand for more.
+        ranked = fresh[np.argsort(-cov[fresh], kind="stable")]
+        anchors.append(opening[0] if opening else int(ranked[int(0.01 * len(ranked))]))
+        runs.append(solve(function.at(anchors[-1]), int(min(run_size, problem.remaining))))
+    pf = np.maximum(ndtr(-beta), belief.TINY)
+    # Near a run that found no failure, the fit follows that run's upper bound.
+    features = np.column_stack([trend, z])
+    nearest = np.argmin([np.sum((features - features[k]) ** 2, axis=1) for k in anchors], axis=0)
+    mean_cov = float(cov @ pf / pf.sum())
+    cov[~np.array([run.found_failure for run in runs])[nearest]] = np.inf
+    return PerDraw(
+        pf, cov, mean_cov if np.isfinite(cov).any() else np.inf, (*runs,), "interpolation"
+    )
+
+
+def _trend(table: Array) -> Array:
+    """Margins on a common scale, with the tails that a skewed g gives them drawn in."""
+    varying = table[:, np.ptp(table, axis=0) > 0]
+    z = standardised(varying - np.median(varying, axis=0)) if varying.size else varying
+    return 4 * np.arcsinh(z / 4)
+
+
+def one_by_one(function: DrawFunction, solve: Solver, run_size: int) -> PerDraw:
+    """A run for each draw, where there are few."""
+    runs = [solve(function.at(draw), run_size) for draw in range(len(function.thetas))]
+    pf, cov = np.array([[run.pf, run.cov] for run in runs]).T
+    found = ~np.isinf(cov)
+    mean_cov = np.linalg.norm(pf[found] / pf.sum() * cov[found]) if found.any() else np.inf
+    return PerDraw(pf, cov, float(mean_cov), tuple(runs), "a run for each draw")
+
+
+def run_sizes(cap: float) -> tuple[int, int]:
+    """The evaluations for each run on a mixture, and for each run at one draw."""
+    return int(max(cap / _REWEIGHTED_RUNS, min(cap, 2000))), int(
+        max(0.9 * cap / _ANCHORS, LEAST_RUN)
+    )

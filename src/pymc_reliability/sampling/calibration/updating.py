@@ -1,0 +1,263 @@
+"""The probability of failure given data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_reliability.errors import EvaluationError, InputError
+from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.calibration import guides
+from pymc_reliability.sampling.calibration.importance import (
+    PosteriorSampler,
+    active_basis,
+    blend,
+    fitted_proposal,
+)
+from pymc_reliability.sampling.calibration.moves import Data, Likelihood
+from pymc_reliability.sampling.calibration.subset import Updated, subset_run, subset_runs
+from pymc_reliability.sampling.calibration.tempering import condition
+from pymc_reliability.sampling.importance import trustworthy
+from pymc_reliability.sampling.mixture import Gaussian, Mixture
+from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
+from pymc_reliability.sampling.probe import widened
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.settings import Auto, Importance, Method, MonteCarlo, Subset
+from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, default_cap
+from pymc_reliability.sampling.subset import pool
+from pymc_reliability.sampling.subset_run import SubsetRun
+
+LEAST_EVALS = 500
+# Estimates further apart than this many standard errors, in log pf, disagree.
+_DISAGREEMENT = 3.5
+_CHECK = Subset(probe=False)
+
+
+@dataclass(frozen=True)
+class Update:
+    """pf given the data, the posterior behind it, and a rough pf before the data if one was made."""
+
+    outcome: Outcome
+    updated: Updated
+    before: Outcome | None = None
+
+
+def check_method(method: Method, situation: str) -> None:
+    if not isinstance(method, Auto | Importance | Subset | MonteCarlo):
+        raise InputError(
+            f'method="{method.name}" needs standard normal inputs, so it cannot work {situation}. '
+            'Use "auto", "importance", "subset" or "monte_carlo".'
+        )
+
+
+def update(
+    rng: np.random.Generator,
+    limit_state: LimitState,
+    likelihood: Likelihood,
+    method: Method,
+    effort: Effort,
+) -> Update:
+    """Estimate P(g ≤ 0 | data). ``effort.max_evals`` caps g; the likelihood is counted apart."""
+    check_method(method, "on a posterior")
+    if getattr(method, "robust", False):
+        raise InputError("Subset(robust=True) cannot condition on data. Leave out robust.")
+    draws = getattr(method, "draws", None)
+    if effort.max_evals is None and (effort.target_cov or not isinstance(method, Subset)):
+        planned = (draws or 0) * effort.chains * (30 if isinstance(method, Subset) else 1)
+        effort = replace(effort, max_evals=default_cap(method) + planned)
+    problem = Problem(limit_state, effort.max_evals, effort.report)
+    if isinstance(method, Auto | Importance) and problem.remaining < LEAST_EVALS:
+        raise InputError(f"max_evals must be at least {LEAST_EVALS} for a model with data.")
+
+    data = Data(likelihood)
+    settings = method if isinstance(method, Subset) else _CHECK
+    precision = effort.target_cov or DEFAULT_TARGET_COV / 2
+    posterior = condition(rng, data, settings.kernel, effort.chains, precision, effort.report)
+    updated = Updated(data, posterior, problem.dim)
+    before = None
+    if isinstance(method, Subset):
+        outcome = pool(rng, subset_runs(rng, problem, updated, method, effort), method, effort)
+        outcome = _probed(rng, problem, updated, outcome) if method.probe else outcome
+    elif isinstance(method, MonteCarlo):
+        outcome = _monte_carlo(rng, problem, updated, effort, draws)
+    else:
+        outcome, before = _adaptive(rng, problem, updated, method, effort)
+    if posterior.shortfalls and outcome.found_failure:
+        wide = belief.around(rng, outcome.pf, 3 * max(outcome.cov, posterior.evidence_cov, 1.0), 4)
+        outcome = replace(outcome, belief=belief.spanning(rng, [outcome.belief, wide]))
+    shortfalls = (*posterior.shortfalls, *outcome.shortfalls)
+    return Update(replace(outcome, shortfalls=shortfalls, n_evals=problem.n_evals), updated, before)
+
+
+def _monte_carlo(
+    rng: np.random.Generator, problem: Problem, updated: Updated, effort: Effort, draws: int | None
+) -> Outcome:
+    """Draws from the fitted posterior, with weights that correct the fit."""
+    sampler = PosteriorSampler(rng, problem, updated, updated.target.reference, effort.chains)
+    sampler.finish(effort, draws, adapting=False)
+    if outcome := sampler.outcome(MonteCarlo.name, effort):
+        return outcome
+    bound = belief.unseen(rng, 1.0, sampler.pooled().n_families / 2)
+    message = 'No failure was found, so pf is reported as its 95% upper bound. Use method="auto".'
+    return Outcome(
+        MonteCarlo.name,
+        belief.upper_bound(bound),
+        np.inf,
+        problem.n_evals,
+        bound,
+        FailureSample.empty(problem.dim),
+        shortfalls=(Shortfall("no_failures", message),),
+    )
+
+
+def _probed(
+    rng: np.random.Generator, problem: Problem, updated: Updated, outcome: Outcome
+) -> Outcome:
+    """A subset estimate, set against a few draws around the design points."""
+    if problem.remaining < 600 or all(len(run.levels) == 1 for run in outcome.runs):
+        return outcome
+    hints, shares = guides.design_gaussians(rng, problem, updated, 400)
+    if not hints:
+        return outcome
+    sample = PosteriorSampler(rng, problem, updated, Mixture(hints, shares), 1).draw(200)
+    # Without its largest weight, a rough estimate is seldom too high.
+    floor = sample.pf - sample.weight.max(initial=0.0)
+    if floor <= max(3 * outcome.pf, np.quantile(outcome.belief, 0.99)):
+        return outcome
+    other = belief.around(rng, sample.pf, sample.cov, 5)
+    return widened(rng, outcome, sample.pf, other, "an independent probe")
+
+
+class _NanAsFailure:
+    """A limit state that draws chains toward NaN too, so that its probability can be weighed."""
+
+    def __init__(self, inner: LimitState) -> None:
+        self.inner, self.dim, self.met = inner, inner.dim, False
+
+    def __getattr__(self, name: str) -> object:
+        if name not in ("cost", "spent"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __call__(self, u: Array) -> Array:
+        g = self.inner(u)
+        self.met |= bool(np.isnan(g).any())
+        return np.where(np.isnan(g), -np.finfo(float).max, g)
+
+
+def _adaptive(
+    rng: np.random.Generator, problem: Problem, updated: Updated, method: Method, effort: Effort
+) -> tuple[Outcome, Outcome | None]:
+    """Find the failures in three independent ways, then sample them all by importance."""
+    # Preparation is sized for a typical run, and not for a cap that is far above it.
+    unit = min(problem.remaining, 15_000 + 500 * len(updated.basis))
+    searching = min(0.1 * unit + 20 * problem.gradient_cost, 0.2 * problem.remaining)
+    hints, shares = guides.design_gaussians(rng, problem, updated, searching)
+
+    problem.stage = "subset check"
+    tolerant = _NanAsFailure(problem.limit_state)
+    draws = max(int(0.22 * unit / 7), 2 * _CHECK.least_draws)
+    allowance = min(0.4 * unit, problem.remaining / 2)
+    check = subset_run(rng, problem.view(tolerant), updated, _CHECK, draws, allowance)
+
+    proposals = [Mixture(hints, shares)] if hints else []
+    if len(found := check.sample):
+        proposals.append(
+            fitted_proposal(rng, updated, found.u, found.weight, len(found) / 3, hints)
+        )
+    before = guides.before_data(rng, problem, 0.09 * unit) if unit >= 3000 else None
+    if before is not None and len(before.sample):
+        proposals += _from_prior(rng, problem, updated, before.sample, hints, 0.16 * unit)
+
+    earlier = [] if tolerant.met else [check]
+    if not proposals:
+        modest = replace(effort, chains=1, fill=False) if check.ending == "stalled" else effort
+        return _by_subset(rng, problem, updated, earlier, modest, "no search met a failure"), before
+
+    first = blend(proposals, [1.0] * len(proposals))
+    sampler = PosteriorSampler(rng, problem, updated, first, effort.chains, hints)
+    trial = sampler.adapt(max(0.07 * unit, 50), 0.28 * unit)
+    reason = _subset_is_better(trial, check, updated)
+    if reason is None or isinstance(method, Importance):
+        sampler.finish(effort, getattr(method, "draws", None))
+        if outcome := sampler.outcome(Importance.name, effort):
+            return (outcome if tolerant.met else _checked(rng, outcome, check)), before
+        reason = "the importance density met no failure"
+    other = sampler.outcome(Importance.name, effort)
+    outcome = _by_subset(rng, problem, updated, earlier, effort, reason)
+    if other is not None and not outcome.found_failure:
+        return other, before
+    # Heavy weights make importance sampling low, so only a higher value is evidence.
+    if other and _apart(other.pf, min(other.cov, 0.5), outcome.pf, outcome.cov) > _DISAGREEMENT:
+        outcome = widened(rng, outcome, other.pf, other.belief, "importance sampling")
+    return outcome, before
+
+
+def _from_prior(
+    rng: np.random.Generator,
+    problem: Problem,
+    updated: Updated,
+    prior: FailureSample,
+    hints: list[Gaussian],
+    rows: float,
+) -> list[Mixture]:
+    basis = active_basis(updated, prior.u, prior.weight, np.inf, hints)
+    run = guides.failure_first(rng, problem, updated, prior, basis, rows)
+    if run is None:
+        return []
+    return [fitted_proposal(rng, updated, run.population.u, run.weights, run.worth, hints)]
+
+
+def _apart(a: float, cov_a: float, b: float, cov_b: float) -> float:
+    """How many standard errors log ``a`` lies above log ``b``."""
+    if not (a > 0 and b > 0):
+        return 0.0
+    return float(np.log(a / b) / np.sqrt(np.log1p(cov_a**2) + np.log1p(cov_b**2) + 1e-6))
+
+
+def _subset_is_better(trial: FailureSample, check: SubsetRun, updated: Updated) -> str | None:
+    if not trial.pf > 0:
+        return "the importance density met no failure"
+    above = trial.ess > 5 and _apart(trial.pf, trial.cov, check.pf, check.cov) > 2.5
+    if above or not len(check.sample):
+        return None
+    if trial.ess < min(12, trial.n_families / 20):
+        return f"importance weights had an effective size of only {trial.ess:.0f}"
+    if updated.posterior.evidence_cov > max(check.cov / 3, 0.1):
+        return "the evidence, which scales the importance weights, is too uncertain"
+    return None
+
+
+def _by_subset(
+    rng: np.random.Generator,
+    problem: Problem,
+    updated: Updated,
+    earlier: list[SubsetRun],
+    effort: Effort,
+    reason: str,
+) -> Outcome:
+    try:
+        runs = subset_runs(rng, problem, updated, _CHECK, effort, earlier)
+    except InputError as error:  # the only run so far met NaN, and no evaluations are left
+        raise EvaluationError(
+            "The limit state is NaN at some inputs, and the evaluations ran out before their "
+            "probability was known. Raise max_evals."
+        ) from error
+    note = f"Subset simulation was chosen over importance sampling: {reason}."
+    return replace(pool(rng, runs, _CHECK, effort), notes=(note,))
+
+
+def _checked(rng: np.random.Generator, outcome: Outcome, check: SubsetRun) -> Outcome:
+    """The importance estimate, set against the subset run."""
+    statistics = outcome.statistics | {"check_pf": check.pf, "check_cov": check.cov}
+    outcome = replace(outcome, statistics=statistics)
+    apart = _apart(check.pf, check.cov, outcome.pf, outcome.cov)
+    if not len(check.sample):
+        note = "A subset run reached no failure, so it could not check the estimate."
+    elif abs(apart) <= _DISAGREEMENT:
+        note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
+    elif apart < 0 and trustworthy(outcome.sample):
+        note = f"A subset run gave only {check.pf:.2g}: it missed the main failure region."
+    else:
+        other = belief.around(rng, check.pf, check.cov, 8)
+        return widened(rng, outcome, check.pf, other, "subset simulation")
+    return replace(outcome, notes=(note,))
