@@ -16,8 +16,8 @@ from pymc_reliability.graph.model_function import find_variable
 from pymc_reliability.inputs.imprecise import IntervalRV
 from pymc_reliability.results.tree import Groups
 from pymc_reliability.sampling import belief
-from pymc_reliability.sampling.box_search import Box
 from pymc_reliability.sampling.outcome import Outcome, Shortfall
+from pymc_reliability.sampling.parameter_box import Box
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.reweighting import Reweighted
 

@@ -9,11 +9,11 @@ import numpy as np
 from pymc_reliability.analyses.parametric_problem import AugmentedRun, ParametricProblem
 from pymc_reliability.errors import InputError
 from pymc_reliability.sampling import belief, extremes
-from pymc_reliability.sampling.box_search import Box, descend, differenced
 from pymc_reliability.sampling.double_loop import OuterLoop, planned_runs
 from pymc_reliability.sampling.extremes import NEGLIGIBLE, Step
 from pymc_reliability.sampling.levels import resample
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
+from pymc_reliability.sampling.parameter_box import Box, descend, differenced
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.reweighting import FEW_SAMPLES
 

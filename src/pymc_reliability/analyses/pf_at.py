@@ -14,7 +14,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.hyperparameters import Hyperparameters
 from pymc_reliability.graph.model_function import find_model
 from pymc_reliability.results.io import check_result
-from pymc_reliability.sampling.box_search import Box
+from pymc_reliability.sampling.parameter_box import Box
 from pymc_reliability.sampling.problem import Array
 
 

@@ -13,9 +13,9 @@ from pymc_reliability.graph.batched import Batched
 from pymc_reliability.graph.densities import join_columns, split_columns
 from pymc_reliability.graph.model_function import ModelFunction, model_function
 from pymc_reliability.sampling import belief
-from pymc_reliability.sampling.box_search import Box, differenced, minima, slopes_by_differences
 from pymc_reliability.sampling.intervening import PowerLaw, Surrogate, intervening, linear
 from pymc_reliability.sampling.outcome import FailureSample, Outcome
+from pymc_reliability.sampling.parameter_box import Box, differenced, minima, slopes_by_differences
 from pymc_reliability.sampling.problem import Array
 
 # A surrogate cannot measure its own error. This part of its rise in Φ⁻¹(pf) stands in for it.

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from pymc_reliability.sampling.box_search import Box
 from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.parameter_box import Box
 from pymc_reliability.sampling.problem import Array
 
 _GRID_POINTS = {1: 9, 2: 3, 3: 2}

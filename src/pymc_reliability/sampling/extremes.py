@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_reliability.sampling.box_search import (
+from pymc_reliability.sampling.levels import resample
+from pymc_reliability.sampling.outcome import FailureSample
+from pymc_reliability.sampling.parameter_box import (
     SAME_PLACE,
     Box,
     Gradient,
@@ -17,8 +19,6 @@ from pymc_reliability.sampling.box_search import (
     differenced,
     minima,
 )
-from pymc_reliability.sampling.levels import resample
-from pymc_reliability.sampling.outcome import FailureSample
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.reweighting import FEW_SAMPLES, Reweighted
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import exp1, logsumexp
 
-from pymc_reliability.sampling.box_search import Box
+from pymc_reliability.sampling.parameter_box import Box
 from pymc_reliability.sampling.problem import Array
 
 # Families whose first parameter shifts x, or log x.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
-from pymc_reliability.sampling.box_search import Box, Values, slopes_by_differences
+from pymc_reliability.sampling.parameter_box import Box, Values, slopes_by_differences
 from pymc_reliability.sampling.problem import Array
 
 # Over an input's own range, the slope of its term may change by this power of e at most.

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from pymc_reliability.sampling.box_search import Box, slopes_by_differences
 from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.parameter_box import Box, slopes_by_differences
 from pymc_reliability.sampling.problem import Array
 
 # Below this effective size, neither an estimate nor its error bar can be believed.
