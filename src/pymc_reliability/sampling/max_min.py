@@ -1,72 +1,96 @@
-"""The least and the greatest of a system of linear modes over boxes.
+"""The image of a focal box under a system of modes that are linear in it (Fetz 2009).
 
-Mode i of box j is ``offsets[j, i] + slopes[j, i] @ t``, for t in the unit cube. ``side`` is −1
-for the least and +1 for the greatest.
+The least g of a series system is the least of its modes' minima. The greatest is a max-min
+problem, which the least of their maxima only bounds from above. Other systems reduce to one such
+problem for each cut set or path set.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from pymc_reliability.errors import ReliabilityError
-from pymc_reliability.sampling.gates import Gate
-from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.images import LEAST, Imager, Images, Request
+from pymc_reliability.sampling.problem import GRADIENT_COST, Array
+
+type Sets = Sequence[Sequence[int]]
 
 # Boxes in one call of HiGHS: enough to share its overhead, few enough for the simplex method.
 _BATCH = 400
+# Beyond this ratio of slopes, HiGHS's tolerances could swallow the smaller mode.
+_LOPSIDED = 1e3
 
 
-def mode_ends(offsets: Array, slopes: Array, side: int) -> Array:
-    """Each mode's own extreme, which lies at a corner."""
-    return offsets + side * np.maximum(side * slopes, 0.0).sum(axis=-1)
+@dataclass(frozen=True)
+class LinearModes(Imager):
+    """``planes(u)`` gives ``offsets`` and ``slopes``: the modes are ``offsets + slopes @ t``.
 
-
-def deciding_sets(gate: Gate, side: int, most: int) -> list[tuple[int, ...]] | None:
-    """For the least, sets of modes that fail the system; for the greatest, sets that save it."""
-    return (gate if side < 0 else gate.dual()).cut_sets(most)
-
-
-def system_end(
-    offsets: Array, slopes: Array, sets: Sequence[Sequence[int]], side: int, sign_only: bool = False
-) -> Array:
-    """The extreme of the system whose :func:`deciding_sets` are ``sets``, in each box.
-
-    Within a set it is a max-min problem. The modes' own extremes bound that from one side, and
-    any point from the other, so a linear program is solved only where the two leave it open.
+    The system fails if all of any cut set do, and is safe if all of any path set are.
     """
-    offsets, slopes = side * offsets, side * slopes
-    ceilings = mode_ends(offsets, slopes, 1)
-    best = np.full(len(offsets), -np.inf)
-    for chosen in map(list, sets):
-        ceiling = ceilings[:, chosen].min(axis=1)
-        rows = np.flatnonzero(ceiling > best)
-        if len(chosen) > 1 and len(rows):
-            a, b = offsets[:, chosen][rows], slopes[:, chosen][rows]
-            ceiling[rows] = _max_min(a, b, ceilings[:, chosen][rows], sign_only)
-        best = np.maximum(best, ceiling)
-    return side * best
+
+    name: ClassVar[str] = "linear_program"
+    proves: ClassVar[bool] = True
+    planes: Callable[[Array], Sequence[Array]]
+    cut_sets: Sets
+    path_sets: Sets
+
+    @property
+    def least_cost(self) -> int:
+        return GRADIENT_COST
+
+    def __call__(self, u: Array, side: int, request: Request) -> Images:
+        offsets, slopes = self.planes(u)
+        threshold = np.broadcast_to(request.threshold, len(u))
+        threshold = np.where(np.isfinite(threshold), threshold, 0.0)
+        rows = np.isfinite(offsets).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+        value, at = np.full(len(u), np.nan), np.zeros((len(u), slopes.shape[2]))
+        value[rows], at[rows] = greatest(
+            -side * (offsets - threshold[:, None])[rows],
+            -side * slopes[rows],
+            self.cut_sets if side == LEAST else self.path_sets,
+        )
+        return Images(threshold - side * value, at, np.zeros(len(u), bool), GRADIENT_COST * len(u))
 
 
-def _max_min(offsets: Array, slopes: Array, ceilings: Array, sign_only: bool) -> Array:
-    ceiling = ceilings.min(axis=1)
-    # The corner that suits the weakest mode; where that is indifferent, the one that suits most.
+def greatest(offsets: Array, slopes: Array, sets: Sets) -> tuple[Array, Array]:
+    """The greatest, over the unit cube and over ``sets``, of a set's least mode; and where."""
+    ceilings = offsets + np.maximum(slopes, 0.0).sum(axis=2)
+    best, at = np.full(len(offsets), -np.inf), np.zeros((len(offsets), slopes.shape[2]))
+    for chosen in sets:
+        rows = np.flatnonzero(ceilings[:, chosen].min(axis=1) > best)
+        own = np.ix_(rows, chosen)
+        value, t = _max_min(offsets[own], slopes[own], ceilings[own])
+        better = value > best[rows]
+        best[rows[better]], at[rows[better]] = value[better], t[better]
+    return best, at
+
+
+def _max_min(offsets: Array, slopes: Array, ceilings: Array) -> tuple[Array, Array]:
+    """A linear program is solved only where the weakest mode's own corner does not settle it."""
     own = slopes[np.arange(len(slopes)), ceilings.argmin(axis=1)]
-    corner = np.where(own == 0, slopes.sum(axis=1), own) > 0
-    floor = _at(offsets, slopes, corner)
-    undecided = ceiling - floor > 1e-12 * np.abs(ceiling)
-    if sign_only:
-        undecided &= (floor <= 0) & (ceiling >= 0)
-    rows = np.flatnonzero(undecided)
-    for start in range(0, len(rows), _BATCH):
-        batch = rows[start : start + _BATCH]
-        best = _at(offsets[batch], slopes[batch], _best_points(offsets[batch], slopes[batch]))
-        ceiling[batch] = np.maximum(best, floor[batch])
-    return ceiling
+    t = 1.0 * (np.where(own == 0, slopes.sum(axis=1), own) > 0)
+    values = offsets + np.einsum("nmw,nw->nm", slopes, t)
+    value = values.min(axis=1)
+    unsettled = np.flatnonzero(values.argmin(axis=1) != ceilings.argmin(axis=1))
 
+    def improve(rows: Array, scales: Array) -> None:
+        for start in range(0, len(rows), _BATCH):
+            batch, scale = rows[start : start + _BATCH], scales[start : start + _BATCH]
+            points = _best_points(offsets[batch] / scale, slopes[batch] / scale[..., None])
+            found = (offsets[batch] + np.einsum("nmw,nw->nm", slopes[batch], points)).min(axis=1)
+            better = found > value[batch]
+            value[batch[better]], t[batch[better]] = found[better], points[better]
 
-def _at(offsets: Array, slopes: Array, t: Array) -> Array:
-    return (offsets + np.einsum("nmw,nw->nm", slopes, t)).min(axis=1)
+    sizes = np.maximum(np.abs(slopes[unsettled]).max(axis=2, initial=0), np.abs(offsets[unsettled]))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    improve(unsettled, sizes.max(axis=1, keepdims=True))
+    # Scaling each mode by itself moves the best point, but not the sign of g there.
+    lopsided = sizes.max(axis=1) > _LOPSIDED * sizes.min(axis=1)
+    improve(unsettled[lopsided], sizes[lopsided])
+    return value, t
 
 
 def _best_points(offsets: Array, slopes: Array) -> Array:
@@ -74,12 +98,11 @@ def _best_points(offsets: Array, slopes: Array) -> Array:
     from scipy.optimize import linprog  # slow to import
 
     boxes, modes, width = slopes.shape
-    size = np.abs(slopes).max(axis=(1, 2), keepdims=True)  # HiGHS has absolute tolerances
-    blocks = np.concatenate([-slopes / size, np.ones((boxes, modes, 1))], axis=2)
+    blocks = np.concatenate([-slopes, np.ones((boxes, modes, 1))], axis=2)
     result = linprog(
         np.tile(np.append(np.zeros(width), -1.0), boxes),
         A_ub=sparse.bsr_array((blocks, np.arange(boxes), np.arange(boxes + 1))).tocsc(),
-        b_ub=((offsets - offsets.min(axis=1, keepdims=True)) / size[:, 0]).ravel(),
+        b_ub=offsets.ravel(),
         bounds=np.tile([*[(0.0, 1.0)] * width, (-np.inf, np.inf)], (boxes, 1)),
         method="highs",
     )

@@ -9,6 +9,9 @@ from scipy.special import ndtr
 from pymc_reliability.sampling.first_order import both_exceed
 from pymc_reliability.sampling.gates import Gate
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.systems import ModeSample
+
+_FEW_SAMPLES = 30
 
 
 def frechet(gate: Gate, p: Array, side: int) -> Array:
@@ -72,3 +75,15 @@ def both_fail(beta: Array, directions: Array) -> Array:
         + second * (sign * tails)[:, None]
         + (first & second)
     )
+
+
+def overlaps(modes: ModeSample) -> Array:
+    """P(mode j fails | mode i does) at [i, j], from the failures of a series system.
+
+    It is NaN where too few of them are failures of mode i.
+    """
+    failed = modes.margins <= 0
+    weights = failed.T * (modes.sample.weight / modes.sample.pf)
+    total = weights.sum(axis=1, keepdims=True)
+    enough = total**2 > _FEW_SAMPLES * np.sum(weights**2, axis=1, keepdims=True)
+    return np.where(enough, weights @ failed, np.nan) / np.where(enough, total, 1.0)

@@ -1,0 +1,95 @@
+"""A system's modes, the bounds that they give, and its own pf, side by side."""
+
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.system_findings import Findings
+from pymc_reliability.analyses.system_intervals import interval_bounds
+from pymc_reliability.analyses.system_precise import precise_bounds
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.batched import Backend
+from pymc_reliability.inputs.imprecise import imprecise_nodes
+from pymc_reliability.inputs.systems import structure_of
+
+
+def system_bounds(
+    g: Variable | str,
+    approach: str = "auto",
+    *,
+    method: Any = "auto",
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    max_evals: int | None = None,
+    target_cov: TargetCov = "auto",
+    executor: Any = None,
+    checkpoint: Checkpoint = None,
+    backend: Backend | None = None,
+) -> xr.DataTree:
+    """Each mode's pf, the Fréchet and Ditlevsen bounds that they give, and the system's own pf.
+
+    A mode that is linear in normal variables is found in closed form. With imprecise inputs
+    every probability is a range.
+
+    Parameters
+    ----------
+    g : TensorVariable or str
+        A system made by :func:`series`, :func:`parallel` or :func:`k_out_of_n`, or its name.
+    approach : {"auto", "augmented", "double_loop", "random_set"}
+        How to read imprecise inputs, as in :func:`bounds`.
+    max_evals : int, optional
+        A strict cap for the system and all its modes together. Without it, each estimate has
+        its own default cap.
+    method, model, random_seed, chains, cores, progressbar, target_cov, executor, checkpoint, backend
+        As in :func:`estimate`.
+
+    Returns
+    -------
+    DataTree
+        The system's own pf in ``estimate`` and ``posterior``, and each mode's in ``modes``.
+        ``system_bounds`` holds ``frechet`` by ``side``; ``ditlevsen`` too for a precise series
+        system; and ``frechet_exact`` where intervals are fixed unknowns. The attribute
+        ``independence`` says what was assumed of the inputs.
+    """
+    session = Session(
+        "system_bounds",
+        g,
+        model=model,
+        method=method,
+        random_seed=random_seed,
+        chains=chains,
+        cores=cores,
+        progressbar=progressbar,
+        max_evals=max_evals,
+        target_cov=target_cov,
+        executor=executor,
+        checkpoint=checkpoint,
+        backend=backend,
+        options={"approach": approach},
+    )
+    session.refuse_data("system_bounds")
+    name = session.g.name or "g"
+    if (structure := structure_of(session.g)) is None:
+        raise InputError(
+            f"'{name}' is not a system, so it has no modes. Make it with pmr.series, pmr.parallel "
+            "or pmr.k_out_of_n."
+        )
+    findings = Findings(session, structure)
+    nodes = imprecise_nodes(session.model, [session.g])
+    with session:
+        if not nodes:
+            precise_bounds(findings)
+            question = f"The probability that the system {name} fails, and that each mode does."
+        else:
+            interval_bounds(findings, approach)
+            question = ""
+    findings.weigh_modes()
+    return session.finish(
+        findings.groups, question, findings.shortfalls, findings.notes, **findings.attrs
+    )
