@@ -6,11 +6,16 @@ from typing import Any, Literal
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_reliability.analyses.imaging import Imaging
+from pymc_reliability.analyses.random_set import random_set_pair
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend
-from pymc_reliability.inputs.imprecise import IntervalRV, imprecise_nodes
+from pymc_reliability.graph.lowering import is_random
+from pymc_reliability.graph.model_function import find_limit_state, find_model
+from pymc_reliability.inputs.imprecise import ImpreciseRV, IntervalRV, imprecise_nodes
 
 APPROACHES = ("auto", "random_set", "augmented", "double_loop")
 
@@ -20,7 +25,7 @@ def bounds(
     approach: Literal["auto", "random_set", "augmented", "double_loop"] = "auto",
     *,
     confirm: bool = True,
-    images: Literal["auto", "enclosure", "search", "vertices"] = "auto",
+    images: Literal["auto", "enclosure", "search", "vertices", "monotone"] = "auto",
     monotone: Mapping[Variable | str, Any] | None = None,
     method: Any = "auto",
     model: pm.Model | None = None,
@@ -34,9 +39,51 @@ def bounds(
     checkpoint: Checkpoint = None,
     backend: Backend | None = None,
 ) -> xr.DataTree:
-    """The least and the greatest probability that ``g ≤ 0`` which the inputs allow."""
-    if approach not in APPROACHES:
+    """The least and the greatest probability that ``g ≤ 0`` which the imprecise inputs allow.
+
+    Parameters
+    ----------
+    g : TensorVariable or str
+        The limit state, a scalar variable of the model, or its name.
+    approach : {"auto", "random_set", "augmented", "double_loop"}
+        With ``"random_set"``, imprecise nodes range over their focal sets sample by sample. With
+        ``"augmented"`` and ``"double_loop"``, each ``Interval`` is one fixed unknown, which gives
+        narrower bounds. ``"auto"`` takes that second reading if the only imprecise nodes are
+        intervals with fixed ends, and otherwise the first.
+    confirm : bool
+        For fixed unknowns: estimate each extreme afresh at the place where it was found.
+    images : {"auto", "enclosure", "search", "vertices", "monotone"}
+        For random sets: how to find the least and the greatest g over a focal box. Only
+        ``"enclosure"`` proves them. ``"auto"`` uses it where the graph allows, and else
+        ``"search"``. The last two hold only if g is monotone in each imprecise input.
+    monotone : mapping, optional
+        For random sets: imprecise nodes, or their names, each with 1 if g rises with it and -1
+        if g falls. With all of them declared, a box costs one evaluation.
+    method, chains, target_cov
+        As in :func:`estimate`, for each bound.
+    model, random_seed, cores, progressbar, executor, checkpoint, backend
+        As in :func:`estimate`.
+    max_evals : int, optional
+        A strict cap on evaluations of g for both bounds together. An enclosure counts as two.
+
+    Returns
+    -------
+    DataTree
+        ``estimate`` and ``posterior`` have a dimension ``bound``, and the bounds never cross.
+        For random sets the attributes ``image_method`` and ``images_proved`` say how the images
+        were found, and ``exceedance`` bounds P(g ≤ threshold) for other thresholds.
+    """
+    if not isinstance(approach, str) or approach not in APPROACHES:
         raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")
+    model = find_model(model)
+    imaging = Imaging.parse(model, images, monotone)
+    fixed_unknowns = _only_fixed_intervals(model, find_limit_state(model, g))
+    random_set = approach == "random_set" or (approach == "auto" and not fixed_unknowns)
+    if not random_set and (imaging.method != "auto" or imaging.declared):
+        raise InputError(
+            "images= and monotone= are about focal boxes, but each Interval is being read as one "
+            'fixed unknown. Leave them out, or pass approach="random_set".'
+        )
     session = Session(
         "bounds",
         g,
@@ -51,13 +98,33 @@ def bounds(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"approach": approach, "confirm": confirm},
+        options={"approach": approach} | (imaging.options if random_set else {"confirm": confirm}),
     )
     session.refuse_data("bounds")
-    nodes = imprecise_nodes(session.model, [session.g])
-    only_intervals = bool(nodes) and all(isinstance(x.owner.op, IntervalRV) for x in nodes)
-    if approach == "random_set" or (approach == "auto" and not only_intervals):
-        raise NotImplementedError
-    from pymc_reliability.analyses.parametric import parametric_bounds
+    if not random_set:
+        from pymc_reliability.analyses.parametric import parametric_bounds
 
-    return parametric_bounds(session, approach, confirm)
+        return parametric_bounds(session, approach, confirm)
+    with session:
+        pair = random_set_pair(session, session.g, session.max_evals, curve=True, imaging=imaging)
+    question = (
+        f"Random-set bounds on the probability that {pair.function.function.name} ≤ 0: each "
+        "imprecise input may lie anywhere in its focal set, sample by sample."
+    )
+    return session.finish(
+        pair.groups(session),
+        question,
+        pair.shortfalls,
+        pair.notes,
+        approach="random_set",
+        **pair.attrs,
+    )
+
+
+def _only_fixed_intervals(model: pm.Model, g: Variable) -> bool:
+    nodes = imprecise_nodes(model, [g])
+    every = [node for node in toposort([g]) if isinstance(node.op, ImpreciseRV)]
+    return 0 < len(nodes) == len(every) and all(
+        isinstance(node.op, IntervalRV) and not any(map(is_random, ancestors(node.inputs[2:])))
+        for node in every
+    )

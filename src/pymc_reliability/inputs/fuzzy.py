@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_reliability.errors import InputError
@@ -11,6 +10,7 @@ from pymc_reliability.inputs.imprecise import (
     Imprecise,
     ImpreciseRV,
     as_float,
+    as_level,
     midpoint,
     refuse_density,
 )
@@ -49,8 +49,7 @@ class Fuzzy(Imprecise):
             if not (np.isfinite(corners).all() and (np.diff(corners, axis=0) >= 0).all()):
                 raise InputError(f"the points must be finite and in rising order, not {points}.")
         corners_ = [points[0], points[1], points[-2], points[-1]]
-        level = pt.constant(np.nan) if level is None else level
-        return super().dist([*map(as_float, corners_), level], **kwargs)
+        return super().dist([*map(as_float, corners_), as_level(level)], **kwargs)
 
     def support_point(rv: Any, size: Any, *params: Any) -> Any:
         return midpoint(size, params[1], params[2])

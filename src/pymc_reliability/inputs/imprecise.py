@@ -1,5 +1,7 @@
 """What all imprecise nodes share, and the simplest of them: the interval."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,11 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.sampling.problem import Array
 
 
 class ImpreciseRV(RandomVariable):
@@ -34,10 +37,16 @@ class Imprecise(Continuous):
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("observed") is not None:
             raise InputError(f"'{name}' is imprecise and cannot be observed.")
-        try:
+        with naming_errors(name):
             return super().__new__(cls, name, *args, **kwargs)
-        except InputError as error:
-            raise InputError(f"'{name}': {error}") from None
+
+
+@contextmanager
+def naming_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"'{name}': {error}") from None
 
 
 def refuse_density(value: Variable, *params: Variable) -> Any:
@@ -51,8 +60,60 @@ def midpoint(size: Any, lower: Any, upper: Any) -> Any:
     return middle if rv_size_is_none(size) else pt.full(size, middle)
 
 
+def _is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_is_symbolic(each) for each in value)
+    return isinstance(value, Variable) and not isinstance(value, Constant)
+
+
+def known_value(value: Any) -> Array | None:
+    """An argument as numbers, or None if it is missing or depends on the model."""
+    if value is None or _is_symbolic(value):
+        return None
+    try:
+        return np.asarray(value.data if isinstance(value, Constant) else value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"expected numbers or model variables, not {value!r}.") from None
+
+
 def as_float(value: Any) -> Variable:
-    return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, dtype=float))
+    if value is None:
+        raise InputError("expected numbers or model variables, not None.")
+    if (known := known_value(value)) is not None:
+        return pt.as_tensor(known)
+    return pt.stack([*map(as_float, value)]) if isinstance(value, list | tuple) else value
+
+
+def as_level(level: Any) -> Variable:
+    """The ``level=`` of a node. NaN stands for a level of its own."""
+    if level is None:
+        return pt.constant(np.nan, dtype="float64")
+    if (known := known_value(level)) is not None and not np.all((known >= 0) & (known <= 1)):
+        raise InputError(f"level must lie between 0 and 1, as a copula's elements do, not {known}.")
+    return as_float(level)
+
+
+def as_masses(masses: Any) -> Variable:
+    known = known_value(masses)
+    if known is not None:
+        if known.ndim != 1 or not np.all(known >= 0):
+            raise InputError(f"masses must be a list of numbers ≥ 0, not {known}.")
+        if abs(known.sum() - 1) > 1e-6:
+            raise InputError(f"the masses must sum to 1, but they sum to {known.sum():.8g}.")
+    return as_float(masses)
+
+
+def check_ends(lower: Array | None, upper: Array | None) -> None:
+    if any(end is not None and not np.isfinite(end).all() for end in (lower, upper)):
+        raise InputError("the ends must be finite.")
+    if lower is None or upper is None:
+        return
+    try:
+        reversed_ = np.any(lower > upper)
+    except ValueError:
+        raise InputError(f"the ends have shapes {lower.shape} and {upper.shape}.") from None
+    if reversed_:
+        raise InputError(f"the ends are reversed: lower {lower} is above upper {upper}.")
 
 
 class IntervalRV(ImpreciseRV):
@@ -77,11 +138,7 @@ class Interval(Imprecise):
 
     @classmethod
     def dist(cls, lower: Any, upper: Any, **kwargs: Any) -> Any:
-        if not isinstance(lower, Variable) and not isinstance(upper, Variable):
-            if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-                raise InputError(f"the ends must be finite, not {lower} and {upper}.")
-            if np.any(np.greater(lower, upper)):
-                raise InputError(f"the ends are reversed: lower {lower} is above upper {upper}.")
+        check_ends(known_value(lower), known_value(upper))
         return super().dist([as_float(lower), as_float(upper)], **kwargs)
 
     def support_point(rv: Any, size: Any, lower: Any, upper: Any) -> Any:
