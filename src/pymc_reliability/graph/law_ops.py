@@ -16,10 +16,11 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type_other import NoneConst
 
+from pymc_reliability.graph.batched import Batched
 from pymc_reliability.graph.discrete_families import DISCRETE
 from pymc_reliability.graph.families import CONTINUOUS, LOGNORMAL, NORMAL, interpolated
 from pymc_reliability.graph.laws import MAX_SCORE, Law, mixed, truncated
-from pymc_reliability.graph.numpy_backend import NumpyFunction, evaluate
+from pymc_reliability.graph.numpy_backend import evaluate
 from pymc_reliability.sampling.problem import Array
 
 LAWS = CONTINUOUS | DISCRETE
@@ -154,25 +155,27 @@ def law_from_logcdf(dist: Variable) -> tuple[Law, list[Variable]] | None:
     op = dist.owner.op
     if not any(isinstance(x.type, RandomType) for x in dist.owner.inputs):
         return None
-    value = pt.dvector()
     try:
         params = list(op.dist_params(dist.owner))
-        flat = [pt.dvector() for _ in params]
-        typed = [x.astype(p.dtype) for x, p in zip(flat, params, strict=True)]
+        scalars = [pt.dscalar() for _ in range(len(params) + 1)]
+        typed = [x.astype(p.dtype) for x, p in zip(scalars, [dist, *params], strict=True)]
         if isinstance(op, RandomVariable):
             if any(op.ndims_params):
                 return None
-            probe = op.make_node(dist.owner.inputs[0], NoneConst, *typed).outputs[1]
+            probe = op.make_node(dist.owner.inputs[0], NoneConst, *typed[1:]).outputs[1]
         else:
-            probe = op.rebuild_rv(*typed, size=None)
-        logcdf = pm.logcdf(probe, value.astype(dist.dtype), warn_rvs=False)
+            standins = (pt.shape_padleft(x, p.ndim) for x, p in zip(typed[1:], params, strict=True))
+            swap = dict(zip(params, standins, strict=True))
+            node = op.make_node(*(swap.get(x, x) for x in dist.owner.inputs))
+            probe = node.outputs[dist.index]
+        logcdf = pm.logcdf(probe, typed[0], warn_rvs=False)
     except (NotImplementedError, ValueError, TypeError):
         return None
-    function = NumpyFunction([value, *flat], [logcdf])
+    batched = Batched(scalars, [logcdf.ravel()[0] if logcdf.ndim else logcdf])
 
     def log_cdf(*args: Array) -> Array:
         arrays = np.broadcast_arrays(*args)
-        return function(*(x.ravel() for x in arrays))[0].reshape(arrays[0].shape)
+        return batched(*(x.ravel() for x in arrays))[0].reshape(arrays[0].shape)
 
     law = Law(
         type(op).__name__,

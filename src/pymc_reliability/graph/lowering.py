@@ -13,8 +13,7 @@ from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random import basic as rv
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -70,6 +69,7 @@ class Lowering:
         self.requirements: list[Requirement] = []
         self.name = "an unnamed distribution"
         self._done: dict[Variable, Variable] = dict(replace or {})
+        self._inlined: dict[Apply, list[Variable]] = {}
         self._examples = dict(examples or {})
 
     def lower(self, variable: Variable) -> Variable:
@@ -120,7 +120,9 @@ class Lowering:
     def inline(self, variable: Variable) -> Variable:
         """Lower the inner graph of a variable that is defined by one."""
         node = variable.owner
-        return self.lower(_inner_outputs(node)[variable.index])
+        if node not in self._inlined:
+            self._inlined[node] = _inner_outputs(node)
+        return self.lower(self._inlined[node][variable.index])
 
     def value_of(self, variable: Variable) -> Any:
         """A variable's value at the medians, for sizes and the like."""
@@ -206,9 +208,15 @@ def shape_of(
 
 
 def _inner_outputs(node: Apply) -> list[Variable]:
-    op = node.op
-    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
-    return clone_replace(graph.outputs, dict(zip(graph.inputs, node.inputs, strict=True)))
+    """A copy of the node's inner graph that hangs from its very inputs."""
+    graph = node.op.fgraph
+    graph = graph.unfreeze() if hasattr(graph, "unfreeze") else graph
+    outer = dict(zip(graph.inputs, node.inputs, strict=True))
+    for inner in toposort(graph.outputs, blockers=graph.inputs):
+        copy = inner.clone_with_new_inputs([outer.get(x, x) for x in inner.inputs], strict=False)
+        for old, new in zip(inner.outputs, copy.outputs, strict=True):
+            outer[old], new.name = new, None
+    return [outer.get(x, x) for x in graph.outputs]
 
 
 def _has_size(node: Apply) -> bool:

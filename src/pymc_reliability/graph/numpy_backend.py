@@ -21,7 +21,14 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.linalg.solvers.general import Solve
 from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import IncSubtensor, Subtensor, get_idx_list
+from pytensor.tensor.sort import ArgSortOp, SortOp
+from pytensor.tensor.subtensor import (
+    AdvancedIncSubtensor,
+    AdvancedSubtensor,
+    IncSubtensor,
+    Subtensor,
+    get_idx_list,
+)
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.utils import import_func_from_string
 
@@ -117,7 +124,7 @@ def _direct_call(node: Apply, exact: bool) -> Call:
         call = lambda x, *valid: x if all(np.all(v) for v in valid) else x * np.nan  # noqa: E731
     elif exact:
         pass
-    elif isinstance(op, ViewOp | SpecifyShape):
+    elif isinstance(op, SpecifyShape) or isinstance(getattr(op, "core_op", op), ViewOp):
         call = lambda x, *_: x  # noqa: E731
     elif isinstance(op, Elemwise):
         call = _elementwise(node)
@@ -129,8 +136,8 @@ def _direct_call(node: Apply, exact: bool) -> Call:
         call = _indexing(node)
     elif isinstance(op, Join) and hasattr(op, "axis"):
         call = lambda *parts: np.concatenate(parts, op.axis, dtype=node.outputs[0].dtype)  # noqa: E731
-    elif isinstance(op, Blockwise) and isinstance(op.core_op, Solve):
-        call = _solver(node)
+    elif isinstance(op, Blockwise):
+        call = _blockwise(node)
     return call or getattr(op, "compute", None) or _perform(node)
 
 
@@ -203,6 +210,47 @@ def _indexing(node: Apply) -> Call | None:
         return x
 
     return write
+
+
+def _blockwise(node: Apply) -> Call | None:
+    """Whole-batch forms of common operations that PyTensor would apply one point at a time."""
+    core, batch_ndim = node.op.core_op, node.op.batch_ndim(node)
+    if isinstance(core, Solve):
+        return _solver(node)
+    if isinstance(core, SortOp | ArgSortOp):
+        sort = np.sort if isinstance(core, SortOp) else np.argsort
+        return lambda x: sort(x, axis=batch_ndim + core.axis % (x.ndim - batch_ndim))
+    reads = isinstance(core, Subtensor | AdvancedSubtensor)
+    if not reads and not isinstance(core, IncSubtensor | AdvancedIncSubtensor):
+        return None
+    if not all(all(x.broadcastable[:batch_ndim]) for x in node.inputs[1 if reads else 2 :]):
+        return None
+    # With the batch axes last, the indices mean what they meant for one point.
+    front, back = range(batch_ndim), range(-batch_ndim, 0)
+
+    def index_of(operands: Sequence[Array]) -> tuple[Any, ...]:
+        return tuple(get_idx_list([None, *(x[(0,) * batch_ndim] for x in operands)], core.idx_list))
+
+    def read(x: Array, *operands: Array) -> Array:
+        return np.moveaxis(np.moveaxis(x, front, back)[index_of(operands)], back, front)
+
+    def write(x: Array, y: Array, *operands: Array) -> Array:
+        batch = np.broadcast_shapes(x.shape[:batch_ndim], y.shape[:batch_ndim])
+        x = np.broadcast_to(x, batch + x.shape[batch_ndim:]).copy()
+        target, index, y = (
+            np.moveaxis(x, front, back),
+            index_of(operands),
+            np.moveaxis(y, front, back),
+        )
+        if core.set_instead_of_inc:
+            target[index] = y
+        elif isinstance(core, IncSubtensor) or core.ignore_duplicates:
+            target[index] += y
+        else:
+            np.add.at(target, index, y)
+        return x
+
+    return read if reads else write
 
 
 def _solver(node: Apply) -> Call | None:
