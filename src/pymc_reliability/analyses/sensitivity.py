@@ -34,7 +34,8 @@ def sensitivity(
     -------
     DataTree
         ``dt`` with two more groups. ``sensitivity`` has ``derivative``, its standard error
-        ``se``, the parameter's ``value`` and the ``elasticity``, by ``parameter``: ``"x.mu"``,
+        ``se``, the parameter's ``value`` and the ``elasticity`` with its ``elasticity_se``, by
+        ``parameter``: ``"x.mu"``,
         ``"x.sigma[0]"``, ``"x.mean"`` for ``from_moments``, or the name of a ``pm.Data``. A
         derivative that the score function cannot give is NaN, and a note says why.
         ``importance`` has each input's share, its ``se``, and its mean normal score given
@@ -91,6 +92,13 @@ def _derivatives(sample: FailureSample, scores: list[Score]) -> xr.Dataset:
         "se": family_error(terms, sample.family, sample.n_families) * sample.pf,
         "value": value,
         "elasticity": terms.sum(axis=1) * value,
+        # The error of pf itself cancels in this ratio.
+        "elasticity_se": np.abs(value)
+        * family_error(
+            terms - np.outer(terms.sum(axis=1), sample.weight / sample.pf),
+            sample.family,
+            sample.n_families,
+        ),
     }
     return xr.Dataset({k: ("parameter", v) for k, v in variables.items()}, {"parameter": labels})
 

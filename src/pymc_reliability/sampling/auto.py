@@ -5,22 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.exploration import UNDEFINED_SHARE
 from pymc_reliability.sampling.importance import (
-    UNDEFINED_SHARE,
     ImportanceSampler,
     Round,
     trustworthy,
 )
+from pymc_reliability.sampling.monte_carlo import monte_carlo
 from pymc_reliability.sampling.outcome import Outcome
 from pymc_reliability.sampling.probe import against_exploration, widened
 from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
 from pymc_reliability.sampling.regions import RegionSearch, find_regions
-from pymc_reliability.sampling.settings import Auto, Importance, Subset
+from pymc_reliability.sampling.settings import Auto, Importance, MonteCarlo, Subset
 from pymc_reliability.sampling.subset import pool, subset_runs
 from pymc_reliability.sampling.subset_run import SubsetRun, subset_run
 
 # Estimates further apart than this many standard errors, in log pf, disagree.
 DISAGREEMENT = 3.5
+# Where this share of all inputs fails, no weighting can do much better than none.
+_COMMON = 0.4
 _CHECK = Subset(probe=False)
 
 
@@ -58,6 +61,8 @@ def importance(
 ) -> Outcome:
     plan = Plan.within(problem, effort)
     search = find_regions(rng, problem, plan.exploring, plan.searching)
+    if search.exploration.plain_rate > _COMMON:
+        return _plain(rng, problem, settings.draws, effort)
     guide = None
     if not any(point.converged for point in search.points):
         guide = _subset_check(rng, search, plan).sample
@@ -70,6 +75,8 @@ def importance(
 def auto(rng: np.random.Generator, problem: Problem, settings: Auto, effort: Effort) -> Outcome:
     plan = Plan.within(problem, effort)
     search = find_regions(rng, problem, plan.exploring, plan.searching)
+    if search.exploration.plain_rate > _COMMON:
+        return _plain(rng, problem, None, effort)
     check = _subset_check(rng, search, plan)
     if not (search.points or len(check.sample) or len(search.exploration.failures)):
         # With no failure in sight more of the same is unlikely to help, so stop soon.
@@ -77,11 +84,24 @@ def auto(rng: np.random.Generator, problem: Problem, settings: Auto, effort: Eff
         return _fall_back(rng, search, check, None, modest, "exploration found no failure")
 
     sampler = ImportanceSampler(rng, search, effort.chains, check.sample)
-    trial = sampler.adapt(plan.round, plan.adapting)
+    # Where the other methods are cheap already, one round must show that weighting is better.
+    doubtful = search.countless and len(check.sample) and _rival_variance(check) < 400
+    trial = sampler.adapt(plan.round, plan.round if doubtful else plan.adapting)
     if cause := _subset_is_better(sampler, trial, check):
         return _fall_back(rng, search, check, sampler, effort, cause)
     sampler.finish(effort)
     return _checked(rng, sampler, sampler.outcome(Importance.name, effort), check)
+
+
+def _plain(
+    rng: np.random.Generator,
+    problem: Problem,
+    draws: int | None,
+    effort: Effort,
+    reason: str = "failure is common",
+) -> Outcome:
+    outcome = monte_carlo(rng, problem, MonteCarlo(draws=draws), effort)
+    return replace(outcome, notes=(f"Plain Monte Carlo was chosen: {reason}.",))
 
 
 class _NanAsFailure:
@@ -150,6 +170,11 @@ def _unreached(sampler: ImportanceSampler, check: SubsetRun, pf: float, draws: f
     return float(check.sample.weight[weights > 0.2 * draws * pf].sum())
 
 
+def _rival_variance(check: SubsetRun) -> float:
+    """The relative variance for one evaluation, by subset simulation or plain Monte Carlo."""
+    return min(check.n_evals * check.cov**2, 1 / check.pf)
+
+
 def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun) -> str | None:
     sample = trial.sample
     if not sample.pf > 0:
@@ -158,9 +183,9 @@ def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun
         sample.ess > 5 and _apart(sample.pf, sample.cov, check.pf, check.cov) > 2.5
     ):
         return None  # subset simulation misses most of pf
-    if sample.ess < (25 if sampler.search.countless else 12):
+    if sample.ess < (20 if sampler.search.countless else 8):
         return f"importance weights had an effective size of only {sample.ess:.0f}"
-    if trial.unit_variance > 0.7 * check.n_evals * check.cov**2 and len(check.levels) > 1:
+    if trial.unit_variance > 0.7 * _rival_variance(check) and len(check.levels) > 1:
         return "it had the smaller variance for each evaluation"
     ahead = min(sampler.problem.remaining, 10 * trial.size)
     if _unreached(sampler, check, sample.pf, ahead) > 0.1 * max(sample.pf, check.pf):
@@ -177,6 +202,10 @@ def _fall_back(
     reason: str,
 ) -> Outcome:
     problem = search.problem
+    if len(check.sample) and 1 / check.pf < 0.8 * check.n_evals * check.cov**2:
+        return _plain(
+            rng, problem, None, effort, f"it is as efficient as subset simulation, and {reason}"
+        )
     problem.stage = "subset simulation"
     # The check's own value helped to make the choice, but it is too costly to leave out.
     runs = [check]
@@ -216,11 +245,21 @@ def _checked(
     )
     apart = _apart(check.pf, check.cov, outcome.pf, outcome.cov)
     unreached = _unreached(sampler, check, outcome.pf, outcome.sample.n_families)
+    thinly_reached = (
+        _unreached(sampler, check, outcome.pf, outcome.sample.n_families / 20) > 0.1 * check.pf
+    )
     if not len(check.sample):
         notes.append("The subset run reached no failure, so it could not check the estimate.")
     elif apart < -DISAGREEMENT and trustworthy(outcome.sample):
         # Sound weights cannot overstate pf like this, whereas subset runs often miss a region.
         notes.append(f"A subset run gave only {check.pf:.2g}: it missed the main failure region.")
+    elif (
+        DISAGREEMENT < apart < 2 * DISAGREEMENT
+        and trustworthy(outcome.sample)
+        and not thinly_reached
+    ):
+        # Small subset runs are now and then far too high, and this one found nothing new.
+        notes.append(f"A subset run gave {check.pf:.2g}, from failures that are all well sampled.")
     elif abs(apart) > DISAGREEMENT or unreached > max(0.5 * outcome.pf, 0.1 * check.pf):
         other = max(check.pf, outcome.pf + unreached) if apart > -DISAGREEMENT else check.pf
         outcome = widened(

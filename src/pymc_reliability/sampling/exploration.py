@@ -8,6 +8,8 @@ from pymc_reliability.sampling.problem import Array, Problem
 # At this share of failures the likely regions stand out, yet each is hit often.
 _WANTED_RATE = 0.12
 _LARGEST_SCALE = 12.0
+# g may be undefined on a set this small beside pf; the bias is then below the noise.
+UNDEFINED_SHARE = 0.02
 
 
 class Exploration:
@@ -27,7 +29,7 @@ class Exploration:
             return 0.0
         u = scale * self.rng.standard_normal((size, self.problem.dim))
         g = self.problem.tolerant(u)
-        if scale == 1 and np.isnan(g).mean() > 0.02 * np.mean(g <= 0):
+        if scale == 1 and np.isnan(g).mean() > UNDEFINED_SHARE * np.mean(g <= 0):
             raise self.problem.undefined_at(u[np.isnan(g)][0])
         self.u, self.g = np.concatenate([self.u, u]), np.concatenate([self.g, g])
         self.batches.append((scale, size))
@@ -67,6 +69,20 @@ class Exploration:
         square = np.sum(self.u[rows] ** 2, axis=1)[:, None]
         log_ratio = square * (1 - scales**-2) / 2 - self.problem.dim * np.log(scales)
         return np.exp(-logsumexp(log_ratio + np.log(sizes), axis=1))
+
+    @property
+    def plain_rate(self) -> float:
+        """The share of failures among the draws at the inputs' own scale."""
+        return float(np.mean(self.g[: self.batches[0][1]] <= 0)) if self.batches else 0.0
+
+    def refuse_undefined(self, pf: float) -> None:
+        """Stop if these draws show that g is NaN with a probability that matters beside ``pf``."""
+        rows = np.flatnonzero(np.isnan(self.g))
+        if (
+            len(rows)
+            and (weights := self.weights(rows)).sum() - weights.max() > UNDEFINED_SHARE * pf
+        ):
+            raise self.problem.undefined_at(self.u[rows[np.argmax(weights)]])
 
     def trend(self) -> Array | None:
         """The direction in which g falls on the whole, which a stepwise g's gradient hides."""

@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, ndtr, owens_t
 from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.exploration import Exploration
-from pymc_reliability.sampling.importance import incomplete
+from pymc_reliability.sampling.importance import incomplete, nothing_found
 from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.problem import GRADIENT_COST, Array, Effort, Problem
 from pymc_reliability.sampling.regions import RegionSearch
@@ -29,6 +29,14 @@ def first_order(
     if sign < 0:  # the medians fail, so approximate the safe set
         search.descend_from(np.zeros((1, problem.dim)), sign)
     points = sorted((p for p in search.points if p.converged), key=lambda point: point.beta)
+    if not points and settings.explore and not (search.points or len(exploration.failures)):
+        return nothing_found(rng, search, settings.name)
+    if not points and settings.explore and (exploration.g <= 0).all():
+        trials = exploration.batches[0][1]
+        draws = belief.counted(rng, trials, trials)
+        note = "Every input that was tried fails, and the safe set has no design point in reach."
+        empty = FailureSample.empty(problem.dim)
+        return Outcome(settings.name, 1.0, 0.0, problem.n_evals, draws, empty, notes=(note,))
     if not points:
         raise ReliabilityError(
             f"{settings.name.upper()} found no design point: g may be flat, stepwise or never "
@@ -56,6 +64,7 @@ def first_order(
             factors = np.nan_to_num(factors, nan=1.0)
     mass = min(float(factors @ _added_masses(points)), 1.0)
     pf = mass if sign > 0 else 1 - mass
+    exploration.refuse_undefined(pf)
     draws = belief.around(rng, max(mass, belief.TINY), NOMINAL_COV[settings.name])
     note = (
         f"{settings.name.upper()} is an approximation that cannot measure its own error; the "

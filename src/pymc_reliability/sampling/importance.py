@@ -6,14 +6,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_reliability.sampling import belief
+from pymc_reliability.sampling.exploration import UNDEFINED_SHARE
 from pymc_reliability.sampling.mixture import Gaussian, effective_size
-from pymc_reliability.sampling.outcome import FailureSample, Outcome, Run, Shortfall
+from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcome, Run, Shortfall
 from pymc_reliability.sampling.problem import Array, Effort
 from pymc_reliability.sampling.proposal import Proposal
 from pymc_reliability.sampling.regions import RegionSearch
 
-# g may be undefined on a set this small beside pf; the bias is then well below the noise.
-UNDEFINED_SHARE = 0.02
 PARETO_K_LIMIT = 0.7
 LEAST_ESS = 25.0
 # A heavy tail is harmless while the largest weight is this small a part of the sum.
@@ -62,9 +61,12 @@ class ImportanceSampler:
         undefined = search.undefined_region()
         if undefined is not None and ndtr(0.5 - undefined.beta) > 1e-3 * search.first_order:
             sentinels.append(Gaussian.sphere(undefined.u))
-        self.proposal = Proposal.around(() if search.countless else search.points, sentinels)
-        if search.countless or not search.points:
+        points = [] if search.countless else _plausible(search.points, guide)
+        self.proposal = Proposal.around(points, sentinels)
+        if not points:
             self.proposal = self.proposal.with_whole(search.overall_direction())
+        elif self.problem.dim > 5 and not any(point.converged for point in points):
+            self.proposal = self.proposal.with_whole(None)
 
         # Failures that came before any round, each set with weights that sum to its worth.
         self._guides: list[tuple[Array, Array]] = []
@@ -79,7 +81,7 @@ class ImportanceSampler:
             ancestors = 1 / (guide.cov**2 + 1 / guide.n_families)
             self._guides.append((guide.u, guide.weight / guide.pf * (2 + ancestors)))
         if self._guides:
-            self._refit(keep=0.4 if search.points and not search.countless else 0.05)
+            self._refit(keep=0.4 if points else 0.05)
 
     def draw(self, size: float) -> Round:
         size = int(min(size, self.problem.remaining))
@@ -113,7 +115,12 @@ class ImportanceSampler:
             self._refit()
             good = latest.sample.ess > max(40.0, latest.size / 12)
             barren = len(self.rounds) > 1 and len(latest.sample) < max(latest.size / 30, 2)
-            if good or barren or self.problem.n_evals + size > last_eval or self.problem.remaining < 2 * size:
+            if (
+                good
+                or barren
+                or self.problem.n_evals + size > last_eval
+                or self.problem.remaining < 2 * size
+            ):
                 self.settled = len(self.rounds)
                 return latest
 
@@ -126,15 +133,12 @@ class ImportanceSampler:
             stage = self.problem.stage
             self.search.explain(heavy[:4], judge=False)
             self.problem.stage = stage
-        if new := self.search.points[known:]:
+        if new := _plausible(self.search.points[known:], sample):
             self.proposal = self.proposal.including(new)
 
     def _refit(self, keep: float = 0.0) -> None:
         samples = [each.sample for each in self.rounds if each.sample.pf > 0]
-        sets = [
-            (s.u, _tempered(s))
-            for s in (s.thinned(self.rng, _FITTED_POINTS) for s in samples)
-        ]
+        sets = [(s.u, _tempered(s)) for s in (s.thinned(self.rng, _FITTED_POINTS) for s in samples)]
         if sum(sample.ess for sample in samples) < 60:
             sets += self._guides
         if sets:
@@ -154,6 +158,8 @@ class ImportanceSampler:
     def _next_size(self, effort: Effort, draws: int | None) -> float:
         done = sum(each.size for each in self.rounds[self.settled :])
         seen = sum(each.size for each in self.rounds)
+        if not (any(len(each.sample) for each in self.rounds) or self.search.points):
+            return 0  # there is nothing to aim at
         if draws is not None:
             wanted = float(draws * self.chains - done)
         elif effort.target_cov is None:
@@ -226,6 +232,12 @@ def weighted_outcome(
         tuple(sorted(search.points, key=lambda point: point.beta)),
         statistics,
     )
+
+
+def _plausible(points: list[DesignPoint], sample: FailureSample | None) -> list[DesignPoint]:
+    """Without the stand-ins whose distance is mostly noise, as it is in many dimensions."""
+    least = 1e-3 * sample.pf if sample is not None and len(sample) else 0.0
+    return [point for point in points if point.converged or ndtr(-point.beta) >= least]
 
 
 def _tempered(sample: FailureSample) -> Array:

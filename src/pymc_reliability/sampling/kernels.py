@@ -90,6 +90,9 @@ def step(
     u = np.empty_like(chains.u) if out is None else out
     kernel.propose(rng, chains.u, width, u)
     accepted, proposed = target.admit(rng, u, chains.values)
+    if isinstance(kernel, ModifiedMetropolisKernel):
+        # A proposal that kept every coordinate is no move, and must not widen the steps.
+        accepted = accepted & (u != chains.u).any(axis=1)
     stayed = np.flatnonzero(~accepted)
     values = np.array(proposed)  # g may be a view of u
     values[stayed] = chains.values[stayed]

@@ -7,7 +7,8 @@ from scipy.special import ndtr, ndtri
 
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.sampling.auto import Plan
-from pymc_reliability.sampling.importance import UNDEFINED_SHARE, nothing_found, weighted_outcome
+from pymc_reliability.sampling.exploration import UNDEFINED_SHARE
+from pymc_reliability.sampling.importance import nothing_found, weighted_outcome
 from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcome
 from pymc_reliability.sampling.probe import against_exploration
 from pymc_reliability.sampling.problem import Array, Effort, Problem

@@ -105,7 +105,7 @@ def _descend(
     planes: list[tuple[Array, float]] = []
     last = None
     for _ in range(20 if tolerance > 0.01 else 80):
-        slope = yield Request(u, g)
+        u, g, slope = yield from _slope(u, g)
         size = _length(slope)
         if not (0 < size < np.inf and np.isfinite(g)):
             break
@@ -142,6 +142,16 @@ def _descend(
     if corner is not None and (nearest is None or corner @ corner <= nearest @ nearest + tolerance):
         return DesignPoint(corner, corner / _length(corner), _length(corner), converged=True)
     return None if nearest is None else anchor(nearest)
+
+
+def _slope(u: Array, g: float) -> Steps[tuple[Array, float, Array]]:
+    """The gradient at ``u`` or, where symmetry puts ``u`` right on a kink, just beside it."""
+    slope = yield Request(u, g)
+    if not 0 < _length(slope) < np.inf and len(np.unique(np.append(u, 0).round(9))) <= len(u):
+        u = u + 0.003 * np.sin(1.0 + np.arange(len(u)) ** 2)
+        [g] = yield Request(u[None])
+        slope = yield Request(u, g)
+    return u, g, slope
 
 
 def _length(x: Array) -> float:
@@ -198,11 +208,11 @@ def _corner(planes: list[tuple[Array, float]], tolerance: float) -> Steps[Array 
             return None
         u = -residual[:-1] / residual[-1]
         [g] = yield Request(u[None])
-        slope = yield Request(u, g)
+        near, g_near, slope = yield from _slope(u, g)
         size = _length(slope)
         if not (0 < size < np.inf and np.isfinite(g) and u.any()):
             return None
         if g / size < tolerance / 4:
             return u if g / size > -tolerance else None
-        planes.append((slope / size, (g - slope @ u) / size))
+        planes.append((slope / size, (g_near - slope @ near) / size))
     return None

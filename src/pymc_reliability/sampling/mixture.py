@@ -95,54 +95,81 @@ def fit_gaussian(u: Array, weights: Array, axis: Array | None, worth: float = np
     mean = weights @ u
     centred = u - mean
     noise = (weights**2 @ centred**2).mean() * distinct / max(ess - 1, 0.5) + 1 / ess**2
-    if ess < distinct:
-        noise = max(noise, (weights @ u**2).mean() / ess / 2)
-    if axis is None:
-        fitted = _denoised(mean, noise)
-        length = np.linalg.norm(fitted)
-        axis = fitted / length if length > 0 else np.eye(dim)[0]
-        # Shrinking suits the directions that carry no signal; along this one, keep its size.
-        fitted = axis * np.sqrt(max(fitted @ mean, 0.0))
-    else:
-        fitted = axis * (mean @ axis) + _denoised(mean - axis * (mean @ axis), noise)
+    if ess < distinct / 2:
+        noise = max(noise, 1 / ess)
+    fitted, axis = _fit_mean(mean, noise, axis)
 
-    along = centred @ axis
     # A few points understate a spread, and a narrow proposal is the costlier mistake.
-    axial = (weights @ along**2) * (1 + 4 / ess) + 4 / distinct**4 + 1e-12
-    across = (u - fitted - np.outer((u - fitted) @ axis, axis)) * np.sqrt(weights)[:, None]
-    total = np.sum(across**2)
+    axial = weights @ (centred @ axis) ** 2 * (1 + 4 / ess) + 4 / distinct**4 + 1e-12
     if dim == 1:
         return Gaussian.sphere(fitted, axial)
-    base = (total * ess + 4) / ((dim - 1) * ess + 4)
+    across = (u - fitted - np.outer((u - fitted) @ axis, axis)) * np.sqrt(weights)[:, None]
+    total = np.sum(across**2)
+    base = _fit_base(total, dim - 1, ess)
     if ess > 10 * dim and dim <= 30:
-        scaled = centred * np.sqrt(weights)[:, None]
+        full = centred.T * weights @ centred
         simple = base * np.eye(dim) + (axial - base) * np.outer(axis, axis)
-        values, vectors = np.linalg.eigh(
-            scaled.T @ scaled + 2 * dim / ess * (simple - scaled.T @ scaled)
-        )
+        values, vectors = np.linalg.eigh(full + 2 * dim / ess * (simple - full))
         return Gaussian(fitted, 1.0, vectors.T, np.maximum(values, 1e-12))
-    axes, variances = _spikes(across, axis, base, ess)
+    axes, variances = _narrow_group(across, axis, base, ess) or _spikes(
+        across, axis, base, ess, weights.max()
+    )
     if 0 < len(axes) < dim - 1:
-        base = max((total - variances.sum()) / (dim - 1 - len(axes)), 0.3 * base)
+        base = max(_fit_base(total - variances.sum(), dim - 1 - len(axes), ess), 0.3 * base)
     return Gaussian(fitted, base, np.vstack([axis, axes]), np.append(axial, variances))
+
+
+def _fit_mean(mean: Array, noise: float, axis: Array | None) -> tuple[Array, Array]:
+    """The mean without its noise, and its direction unless ``axis`` gives that."""
+    if axis is not None:
+        rest = _denoised(mean - axis * (mean @ axis), noise)
+        return axis * (mean @ axis - rest @ axis) + rest, axis
+    fitted = _denoised(mean, noise)
+    length = np.linalg.norm(fitted)
+    axis = fitted / length if length > 0 else np.eye(len(mean))[0]
+    # Shrinking suits the directions that carry no signal; along this one, keep its size.
+    return axis * np.sqrt(max(fitted @ mean, 0.0)), axis
+
+
+def _fit_base(total: float, dim: int, ess: float) -> float:
+    """The variance shared by ``dim`` directions: 1, as for the inputs, unless clearly not."""
+    base = (max(total, 0.0) * ess + 4) / (dim * ess + 4)
+    return base if abs(np.log(base)) > 2 * np.sqrt(2 / (dim * ess)) else 1.0
+
+
+def _narrow_group(
+    scaled: Array, axis: Array, base: float, ess: float
+) -> tuple[Array, Array] | None:
+    """The few inputs that the axis rests on, if they are all pinned, as at a corner."""
+    group = np.flatnonzero(np.abs(axis) > 0.4 * np.abs(axis).max())
+    if not 1 < len(group) <= len(axis) / 2:
+        return None
+    axes = np.zeros((len(group) - 1, len(axis)))
+    axes[:, group] = np.linalg.svd(axis[None, group])[2][1:]
+    variance = np.sum((scaled @ axes.T) ** 2) / len(axes) * (1.3 + 3 / ess)
+    return (axes, np.full(len(axes), variance + 1e-12)) if variance < 0.6 * base else None
 
 
 def _denoised(mean: Array, noise: float) -> Array:
     """Keep the coordinates that stand out, and shrink the rest together (James-Stein)."""
     clear = mean**2 > noise * (2 * np.log(len(mean)) + 3)
     count, square = np.count_nonzero(~clear), np.sum(mean[~clear] ** 2)
-    keep = max(0.0, 1 - noise * (count + np.sqrt(2 * count)) / square) if square > 0 else 0.0
+    keep = max(0.0, 1 - noise * (count + 1.5 * np.sqrt(2 * count)) / square) if square > 0 else 0.0
     return np.where(clear, mean, keep * mean)
 
 
-def _spikes(scaled: Array, axis: Array, base: float, ess: float) -> tuple[Array, Array]:
+def _spikes(
+    scaled: Array, axis: Array, base: float, ess: float, heaviest: float
+) -> tuple[Array, Array]:
     """Directions across ``axis`` whose variance lies outside the Marchenko-Pastur band."""
     dim = scaled.shape[1]
     if ess < 8 or dim > 8 * ess:
         return np.empty((0, dim)), np.empty(0)
     values, vectors = np.linalg.eigh(scaled.T @ scaled + base * np.outer(axis, axis))
     ratio = (dim + 2) / ess
-    wide = values > 1.15 * base * (1 + np.sqrt(ratio)) ** 2
+    # One heavy point makes a spike by itself, in its own direction.
+    edge = max((1 + np.sqrt(ratio)) ** 2, 1.3 * heaviest * dim + 1 + 2 * np.sqrt(ratio))
+    wide = values > 1.15 * base * edge
     narrow = (values < 0.6 * base * (1 - np.sqrt(ratio)) ** 2) & (ratio < 0.5)
     values = np.where(wide, values - base * ratio, values / (1 - min(ratio, 0.5)) ** 2)
     return vectors.T[wide | narrow], np.maximum(values[wide | narrow], 1e-12)

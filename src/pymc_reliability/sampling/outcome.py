@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class FailureSample:
     def pf(self) -> float:
         return float(self.weight.sum())
 
-    @property
+    @cached_property
     def cov(self) -> float:
         return float(family_cov(self.weight, self.family, self.n_families))
 
@@ -92,9 +93,12 @@ def family_error(terms: Array, family: Array, n_families: int) -> Array:
     """The standard error of ``terms.sum(axis=-1)``."""
     if not len(family):
         return np.full(terms.shape[:-1], np.nan)
-    order = np.argsort(family, kind="stable")
-    first = np.flatnonzero(np.diff(family[order], prepend=-1))
-    sums = np.add.reduceat(terms[..., order], first, axis=-1)
+    if terms.ndim == 1 and n_families < 100 * len(family):
+        sums = np.bincount(family, terms)
+    else:
+        order = np.argsort(family, kind="stable")
+        first = np.flatnonzero(np.diff(family[order], prepend=-1))
+        sums = np.add.reduceat(terms[..., order], first, axis=-1)
     variance = np.sum(sums**2, axis=-1) - sums.sum(axis=-1) ** 2 / n_families
     return np.sqrt(np.maximum(variance, 0.0) * n_families / max(n_families - 1, 1))
 

@@ -30,6 +30,7 @@ def against_exploration(
 ) -> Outcome:
     """Compare with the exploration's own estimate, and with ``draws`` around its design points."""
     exploration, problem = search.exploration, search.problem
+    exploration.refuse_undefined(outcome.pf)
     estimates = [exploration.weights(np.flatnonzero(exploration.g <= 0))]
     draws = int(min(draws, problem.remaining))
     suspect = not outcome.found_failure or search.first_order > PROBE_RATIO * outcome.pf
@@ -41,7 +42,10 @@ def against_exploration(
     floors = [weights.sum() - weights.max(initial=0.0) for weights in estimates]
     floor, weights = max(floors), estimates[int(np.argmax(floors))]
     outcome = replace(outcome, statistics=outcome.statistics | {"probe_pf": float(floor)})
-    if floor <= max(PROBE_RATIO * outcome.pf, np.quantile(outcome.belief, 0.99)):
+    ceiling = np.quantile(outcome.belief, 0.99)
+    if outcome.found_failure:
+        ceiling = np.clip(ceiling, PROBE_RATIO * outcome.pf, 2 * PROBE_RATIO * outcome.pf)
+    if floor <= ceiling:
         return outcome
     pf = float(weights.sum())
     other = belief.around(rng, pf, float(np.linalg.norm(weights / pf)), 5)

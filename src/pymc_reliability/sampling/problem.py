@@ -27,7 +27,9 @@ class LimitState(Protocol):
     - ``cost``, the most evaluations that one row can take, and ``spent``, a running total of
       those really taken, where one row is not one evaluation;
     - ``starts``, rows of u from which a search for design points should also begin;
-    - ``modes``, limit states of the same u, each of whose design points is such a start.
+    - ``modes``, limit states of the same u, each of whose design points is such a start;
+    - ``design_points``, those that are known already;
+    - ``system``, its failure modes and their gate (see ``sampling.system``).
     """
 
     @property

@@ -27,6 +27,8 @@ class Region:
     @classmethod
     def at(cls, point: DesignPoint, weight: float) -> "Region":
         """The shape of the half-space behind a design point."""
+        if shape := getattr(point, "shape", None):  # the corner of a system's cut set
+            return cls(shape, weight, point.direction)
         depth = 1 / (max(point.beta, 0.0) + 1.2)
         shape = Gaussian(
             point.u + depth * point.direction, 1.0, point.direction[None], np.array([depth**2])
@@ -152,7 +154,9 @@ def _maximise(regions: Sequence[Region], u: Array, weights: Array, ess: float) -
         own = weights * share
         rows = np.flatnonzero(share > 0.01)
         mass = float(own.sum() / weights.sum())
-        if len(rows) > 3 and effective_size(own[rows]) > (6 if len(regions) > 1 else 2):
+        # Among several regions, the shape that a design point implies is hard to improve on.
+        needed = 2 if len(regions) == 1 else 6 if region.axis is None else 12 + u.shape[1]
+        if len(rows) > 3 and effective_size(own[rows]) > needed:
             shape = fit_gaussian(u[rows], own[rows], region.axis, 1.5 * own.sum())
             region = replace(region, shape=shape)
         elif region.axis is None and mass < 0.1 / ess and ess > 50:

@@ -20,7 +20,7 @@ from pymc_reliability.sampling.outcome import DesignPoint
 from pymc_reliability.sampling.problem import Array, Problem
 
 # Searching ends when the regions still to be found would add less than this share of pf.
-_NEGLIGIBLE = 0.005
+_NEGLIGIBLE = 0.003
 _MOST_POINTS = 400
 # A Gaussian on one design point still reaches another that is this near.
 _COVERED = 1.5
@@ -49,7 +49,10 @@ class RegionSearch:
 
     @property
     def left(self) -> float:
-        return min(self.allowance - self._spent, self.problem.remaining)
+        # Where failure is not very rare, plain sampling soon beats a search by differences.
+        costly = self.problem.gradient_cost > 25 and self.missing > 0.3
+        share = 0.3 if costly and self.first_order * (1 + self.missing) > 1e-3 else 1.0
+        return min(share * self.allowance - self._spent, self.problem.remaining)
 
     def run(self) -> "RegionSearch":
         problem, exploration = self.problem, self.exploration
@@ -62,6 +65,8 @@ class RegionSearch:
             self.g_origin = np.inf
         if self.g_origin <= 0:
             return self
+        for point in getattr(problem.limit_state, "design_points", ()):
+            self._add(point)
         starts = [origin, *getattr(problem.limit_state, "starts", ()), *self._mode_starts()]
         self.descend_from(np.array(starts))
         self.explain(exploration.failures)
@@ -93,9 +98,11 @@ class RegionSearch:
         """Search from points that need not fail."""
         self._search([self._evaluated(start, self.points) for start in starts], sign)
 
-    def _evaluated(self, start: Array, known: Sequence[DesignPoint]) -> Steps[DesignPoint | None]:
+    def _evaluated(
+        self, start: Array, known: Sequence[DesignPoint], smooth: bool = True
+    ) -> Steps[DesignPoint | None]:
         [g] = yield Request(start[None])
-        return (yield from search(start, g, known, self.tolerance))
+        return (yield from search(start, g, known, self.tolerance, smooth))
 
     def explain(self, failures: Array, judge: bool = True) -> None:
         """Search from the given failures, the least explained first, until gains die away.
@@ -124,16 +131,18 @@ class RegionSearch:
             if done >= self.patience and self.missing < _NEGLIGIBLE:
                 return
             cost = max(self._spent / max(len(self._gains), 1), 10 + self.problem.gradient_cost)
-            hopeless = self.missing > 1 and len(open_) / hits * cost > 2 * self.left
+            hopeless = self.missing > 0.5 and len(open_) / hits * cost > 1.5 * self.left
             endless = 7 <= done < 20 and self.missing > 1 and hits < 5
-            if (done >= 5 and hopeless) or (endless and self.left > 6 and self._on_ridge()):
+            if (done >= (5 if self._spent < self.allowance / 4 else 2) and hopeless) or (
+                endless and self.left > 6 and self._on_ridge()
+            ):
                 self.countless = True
             if self.left < cost or self.countless:
                 return
             starts = self._spread(failures[open_], cover[open_], int(min(wave, self.left / cost)))
             smooth = self._flat < 3 or any(point.converged for point in self.points)
             self._tried = np.concatenate([self._tried, starts])
-            self._search([search(u, -1e-300, self.points, self.tolerance, smooth) for u in starts])
+            self._search([self._evaluated(u, self.points, smooth) for u in starts])
             done += len(starts)
             wave = min(2 * wave, 4 if done < self.patience else 16)
 
@@ -206,7 +215,9 @@ class RegionSearch:
     def _unseen(self) -> float:
         """The Good-Turing estimate of the share of probability in regions that no draw hit."""
         found = np.array([point.converged for point in self.points])
-        if found.sum() < 3:
+        # The regions of a system were told, not hit, so their hits say nothing of others.
+        told = any(getattr(self.problem.limit_state, key, ()) for key in ("modes", "design_points"))
+        if found.sum() < 3 or told:
             return 0.0
         directions = np.array([point.direction for point in self.points])
         mass = ndtr(-np.array([point.beta for point in self.points]))
@@ -216,7 +227,8 @@ class RegionSearch:
         inside = self._behind(self.exploration.failures) >= 1
         hits = np.count_nonzero(inside[inside.sum(axis=1) == 1], axis=0)[found]
         typical = max(hits @ mass[found] / max(mass[found].sum(), 1e-300), 1.0)
-        return float(mass[found][hits <= 1].sum() / typical / max(mass.sum(), 1e-300))
+        rare = max(mass[found][hits <= 1].sum() / typical, mass[found].sum() * np.exp(-typical))
+        return float(rare / max(mass.sum(), 1e-300))
 
     def _follow_trend(self) -> None:
         if (direction := self.exploration.trend()) is not None:

@@ -140,8 +140,10 @@ def pool(
     shortfalls = [_ending(run) for run in runs if run.ending != "ok" and len(run.sample) < 3][:1]
     ratio = belief.disagreement(summaries)
     others = sum(run.pf > 0 for run in runs) - 1
-    if others and ratio > 1.5 * chdtri(others, 1e-3) / others:
-        found = [run.pf for run in runs if run.pf > 0]
+    found = [run.pf for run in runs if run.pf > 0]
+    # A run with a single ancestor has so wide an error bar that it would excuse any gap.
+    lone = others and max(found) > 50 * np.median(sorted(found)[:-1]) and runs[0].size >= 500
+    if lone or (others and ratio > 1.5 * chdtri(others, 1e-3) / others):
         message = (
             f"The runs range from {min(found):.2g} to {max(found):.2g}, more than their error bars "
             'allow, so they may have found different regions. Use method="auto".'

@@ -70,7 +70,7 @@ def next_threshold(g: Array, u: Array, p0: float, bias_correction: bool) -> tupl
     atom = bool((u[tied[:50]] != u[tied[0]]).any())
     if atom:
         with_atom = n_below + len(tied)
-        strict = n_below > 0 and (with_atom == len(g) or n_below >= k / 4)
+        strict = n_below > 0 and (with_atom == len(g) or n_below >= k / 2)
     else:
         strict = bias_correction and n_below > 0
     if strict:
