@@ -1,0 +1,99 @@
+"""Bounds on pf where g has no value: such points count once as safe and once as failed."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_reliability.analyses.session import Session
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.model_function import GraphLimitState, model_function
+from pymc_reliability.results.tree import as_part, estimate_group, outcome_groups, posterior_group
+from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.problem import Array, LimitState
+from pymc_reliability.sampling.settings import FORM
+
+_BOUNDS = {"bound": ["lower", "upper"]}
+_FORWARDED = ("cost", "spent", "describe", "starts", "has_gradient", "in_process")
+
+
+class Filled:
+    """A limit state with ``value`` wherever it was NaN."""
+
+    def __init__(self, inner: LimitState, value: float) -> None:
+        self.inner, self.value, self.dim = inner, value, inner.dim
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _FORWARDED:
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __call__(self, u: Array) -> Array:
+        g = self.inner(u)
+        return np.where(np.isnan(g), self.value, g)
+
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        g, slope = self.inner.value_and_gradient(u)  # type: ignore[attr-defined]
+        undefined = np.isnan(g)
+        return np.where(undefined, self.value, g), np.where(undefined[:, None], 0.0, slope)
+
+    @property
+    def modes(self) -> list["Filled"]:
+        return [Filled(mode, self.value) for mode in getattr(self.inner, "modes", ())]
+
+
+def bound_failed(session: Session, limit_state: GraphLimitState | None = None) -> xr.DataTree:
+    """The finished tree of ``estimate(on_error="bound")``, by default for ``session.g``."""
+    if isinstance(session.method, FORM):
+        raise InputError(
+            f'on_error="bound" needs a sampling method, since {session.method.name.upper()} cannot '
+            'weigh the region in which g has no value. Use method="auto".'
+        )
+    if limit_state is None:
+        session.refuse_data('estimate(on_error="bound")')
+        limit_state = session.limit_state(model_function(session.model, session.g))
+    # With common random numbers the two runs share many points, which a solver sees only once.
+    rng, share = session.rng.spawn(1)[0], session.share(2)
+    with session:
+        lower, upper = (
+            session.solve(Filled(limit_state, value), share, rng=copy.deepcopy(rng))
+            for value in (np.inf, -np.inf)
+        )
+    notes = [
+        "Points at which g has no value count as safe in the lower bound and as failed in the "
+        "upper."
+    ]
+    if not lower.found_failure and upper.found_failure:
+        lower = replace(lower, pf=0.0, belief=np.minimum(lower.belief, upper.belief))
+        notes.append("Every failure that was found is a point with no value.")
+    elif upper.pf < lower.pf:
+        upper = replace(upper, pf=lower.pf, cov=lower.cov, belief=lower.belief)
+        notes.append("The upper run came out below the lower, so both bounds take the larger.")
+
+    draws = np.sort(np.column_stack([lower.belief, upper.belief]), axis=0)
+    groups = {
+        "estimate": estimate_group(
+            [lower.pf, upper.pf], [lower.cov, upper.cov], session.n_evals, _BOUNDS
+        ),
+        # Paired by rank, so that the two ends of a draw are in order.
+        "posterior": posterior_group(
+            session.rng.permutation(np.maximum.accumulate(draws, axis=1)), _BOUNDS
+        ),
+    }
+    naming = session.naming(limit_state)
+    for label, outcome in (("lower", lower), ("upper", upper)):
+        groups |= as_part(label, outcome_groups(session.rng, _with_nan(outcome), naming, 0))
+    return session.finish(
+        groups,
+        f"Bounds on the probability that {limit_state.function.name} ≤ 0, given that it cannot be "
+        "evaluated everywhere.",
+        [*(lower.shortfalls if lower.pf else ()), *upper.shortfalls],
+        notes,
+    )
+
+
+def _with_nan(outcome: Outcome) -> Outcome:
+    g = outcome.sample.g
+    return replace(outcome, sample=replace(outcome.sample, g=np.where(g == -np.inf, np.nan, g)))
