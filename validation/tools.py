@@ -35,6 +35,13 @@ class Replicates:
         return self.covered.mean(axis=0)
 
 
+def estimator(model, method="auto", **kwargs):
+    """``pmr.estimate`` on the model's ``g``, as a function of the seed."""
+    return lambda seed: pmr.estimate(
+        "g", method, model=model, random_seed=seed, progressbar=False, **kwargs
+    )
+
+
 def replicate(run, reference, seeds):
     """Call ``run(seed)`` for seeds 0, 1, ... and compare each tree with ``reference``."""
     rows = []
