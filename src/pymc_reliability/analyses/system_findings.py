@@ -69,7 +69,7 @@ class Findings:
         return belief.spanning(rng, [draws, between])
 
     def weigh_modes(self) -> None:
-        """Once the system's pf is known, sort what fell short in the modes by whether it matters."""
+        """Once the system's pf is known, warn of what fell short in the modes that matter."""
         pf = float(self.groups["estimate"]["pf"].max())
         for most, shortfall in self._of_modes:
             if most < _NEGLIGIBLE * pf:

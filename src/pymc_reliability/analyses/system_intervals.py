@@ -57,7 +57,7 @@ def interval_bounds(findings: Findings, approach: str) -> None:
         for bound, end in zip(BOUNDS, own, strict=True)
     ]
     findings.notes += found.notes
-    findings.attrs["approach"] = found.approach
+    findings.attrs |= {"independence": "strong", "approach": found.approach}
 
 
 def _modes(findings: Findings, problem: ParametricProblem, approach: str) -> list[IntervalMode]:

@@ -54,6 +54,7 @@ def precise_bounds(findings: Findings) -> None:
     least, most = bounds.get("ditlevsen", bounds["frechet"])
     if not np.isnan(outcome.cov):  # FORM's and SORM's posteriors are only nominal
         outcome = replace(outcome, belief=findings.checked(outcome.belief, least, most))
+    outcome = replace(outcome, n_evals=session.n_evals)
     groups = outcome_groups(session.rng, outcome, session.naming(limit_state))
     groups["modes"] = modes_group(structure.labels, each).assign(groups.get("modes", {}))
     findings.groups |= groups | {"system_bounds": bounds_group(**bounds)}

@@ -20,6 +20,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
 from pymc_reliability.graph.numpy_backend import NumpyFunction
+from pymc_reliability.graph.solver_nodes import nan_where_solver_failed
 from pymc_reliability.inputs.systems import structure_of
 from pymc_reliability.sampling.problem import Array, LimitState
 from pymc_reliability.sampling.systems import System, SystemLimitState
@@ -157,6 +158,7 @@ class ModelFunction:
     def _guarded(self, value: Variable) -> Variable:
         """``value`` as a scalar that is NaN wherever a parameter is invalid."""
         value = (value.reshape(()) if value.ndim else value).astype("float64")
+        value = nan_where_solver_failed(value)
         for requirement in self._random_requirements:
             value = pt.switch(requirement.holds, value, np.nan)
         return value
@@ -286,6 +288,11 @@ class GraphLimitState:
             return None
         costly = self.function.calls_solver
         return System(structure.gate, structure.labels, self.margins, self.mode, costly)
+
+    @property
+    def in_process(self) -> bool:
+        """A system with a solver keeps a ledger of its modes, which a worker's copy would lose."""
+        return self.function.structure is not None and self.function.calls_solver
 
     @property
     def modes(self) -> Sequence[LimitState]:

@@ -107,15 +107,17 @@ def k_out_of_n(name: str, k: int, *modes: Any) -> Variable:
             f"The system '{name}' has {len(modes)} modes, so k must be a whole number from 1 to "
             f"{len(modes)}, not {k!r}."
         )
+    return pm.Deterministic(name, SystemMark(full_name, int(k))(_kth_least(members, k)))
+
+
+def _kth_least(values: Sequence[Variable], k: int) -> Variable:
+    if k in (1, len(values)):
+        return _extreme(pt.minimum if k == 1 else pt.maximum, values)
     # A sort would put NaN last and so hide it. Minima and maxima pass it on.
-    for i, j in _sorting_network(len(members)) if 1 < k < len(members) else ():
-        pair = members[i], members[j]
-        members[i], members[j] = pt.minimum(*pair), pt.maximum(*pair)
-    if k in (1, len(members)):
-        value = _extreme(pt.minimum if k == 1 else pt.maximum, members)
-    else:
-        value = members[k - 1]
-    return pm.Deterministic(name, SystemMark(full_name, int(k))(value))
+    values = list(values)
+    for i, j in _sorting_network(len(values)):
+        values[i], values[j] = pt.minimum(values[i], values[j]), pt.maximum(values[i], values[j])
+    return values[k - 1]
 
 
 def _member(model: pm.Model, system: str, position: int, mode: Any) -> Variable:
@@ -175,6 +177,23 @@ class Structure:
     gate: Gate
     modes: tuple[Variable, ...]
     labels: tuple[str, ...]
+
+    def divided(self, scales: Sequence[float]) -> Variable:
+        """The same system with each mode divided by a positive number."""
+        modes = [
+            mode.squeeze().astype("float64") / x for mode, x in zip(self.modes, scales, strict=True)
+        ]
+
+        def build(gate: Gate) -> Variable:
+            members = [
+                MemberMark(m.name, i)(build(m))
+                if isinstance(m, Gate)
+                else MemberMark(self.labels[m], i)(modes[m])
+                for i, m in enumerate(gate.members)
+            ]
+            return SystemMark(gate.name, gate.k)(_kth_least(members, gate.k))
+
+        return build(self.gate)
 
 
 def structure_of(g: Variable) -> Structure | None:

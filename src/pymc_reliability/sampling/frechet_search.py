@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_reliability.sampling.parameter_box import Box, differenced, minima, slopes_by_differences
 from pymc_reliability.sampling.gates import Gate
 from pymc_reliability.sampling.mode_bounds import frechet, frechet_piece
+from pymc_reliability.sampling.parameter_box import Box, differenced, minima, slopes_by_differences
 from pymc_reliability.sampling.problem import Array
 
 type Modes = Callable[[Array], Array]

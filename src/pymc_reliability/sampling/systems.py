@@ -78,7 +78,7 @@ class SystemLimitState:
     design_points: Sequence[DesignPoint] = ()
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("cost", "spent", "describe", "starts", "has_gradient"):
+        if name not in ("cost", "spent", "describe", "starts", "has_gradient", "in_process"):
             raise AttributeError(name)
         return getattr(self.inner, name)
 
@@ -135,34 +135,50 @@ def mode_sample(outcome: Outcome) -> ModeSample | None:
     return outcome.modes if isinstance(outcome, SystemOutcome) else None
 
 
-def aware_of_modes(estimator: Estimator) -> Estimator:
-    """``estimator``, changed only for limit states that have a ``system``."""
+class ModeAware:
+    """Changes ``problem`` for one estimate, if its limit state has a ``system``.
 
-    def estimate(
-        rng: np.random.Generator, problem: Problem, method: Any, effort: Effort
-    ) -> Outcome:
-        inner = problem.limit_state
-        if (system := getattr(inner, "system", None)) is None:
-            return estimator(rng, problem, method, effort)
-        scale = _pilot(rng, problem, system, method)
-        ledger = Ledger() if system.costly else None
-        corners = _corners(problem, system, method)
-        problem.limit_state = SystemLimitState(inner, system, scale, ledger, corners)
-        outcome = estimator(rng, problem, method, effort)
+    Pass the estimate to :meth:`finish`, which puts it back in the model's units.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, problem: Problem, method: Any, corners: bool = True
+    ) -> None:
+        inner, self.problem = problem.limit_state, problem
+        self.system: System | None = getattr(inner, "system", None)
+        if self.system is not None:
+            self.scale = _pilot(rng, problem, self.system, method)
+            self.ledger = Ledger() if self.system.costly else None
+            points = _corners(problem, self.system, method) if corners else []
+            problem.limit_state = SystemLimitState(
+                inner, self.system, self.scale, self.ledger, points
+            )
+
+    def finish(self, outcome: Outcome) -> Outcome:
+        if (system := self.system) is None:
+            return outcome
         sample, modes = outcome.sample, None
         if len(sample):
-            margins = _margins(system, ledger, sample.u)
+            margins = _margins(system, self.ledger, sample.u)
             sample = replace(sample, g=system.gate(margins))
             modes = ModeSample(system.gate, system.labels, sample, margins)
         elif outcome.design_points and np.isnan(outcome.cov):
-            modes = _at_design_points(problem, system, outcome)
-        rescaled = scale is not None and any(run.levels for run in outcome.runs)
+            modes = _at_design_points(self.problem, system, outcome)
+        rescaled = self.scale is not None and any(run.levels for run in outcome.runs)
         changes = {
             "sample": sample,
-            "n_evals": problem.n_evals,
+            "n_evals": self.problem.n_evals,
             "notes": outcome.notes + (RESCALED,) * rescaled,
         }
         return SystemOutcome(**vars(outcome) | changes, modes=modes)
+
+
+def aware_of_modes(estimator: Estimator) -> Estimator:
+    def estimate(
+        rng: np.random.Generator, problem: Problem, method: Any, effort: Effort
+    ) -> Outcome:
+        modes = ModeAware(rng, problem, method)
+        return modes.finish(estimator(rng, problem, method, effort))
 
     return estimate
 
