@@ -46,7 +46,7 @@ def build_model(nodes=25, shortcuts=2, demand=0.2):
     links = ring_links(nodes, shortcuts)
     with pm.Model() as model:
         capacity = pm.Uniform("capacity", 0, 1, shape=len(links))
-        removed = pm.Data("removed", 0)
+        removed = pm.Data("removed", np.array(0))
         flow = pm.Deterministic("flow", pmr.blackbox(flow_solver(links, nodes))(capacity, removed))
         pm.Deterministic("g", flow - pmr.from_moments("demand", pm.Gumbel, mean=demand, cov=0.4))
     return model

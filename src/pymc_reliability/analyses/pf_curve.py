@@ -139,7 +139,8 @@ def _as_span(span: Any, held: Conditioned) -> tuple[float, float]:
     if span is None:
         if held.law is None:
             raise InputError(
-                f"'{held.name}' has no fixed distribution to take a range from. Give span=(low, high)."
+                f"'{held.name}' has no fixed distribution to take a range from. Give "
+                "span=(low, high)."
             )
         span = held.law[0].quantile(np.array([-_SPAN_SCORE, _SPAN_SCORE]), *held.law[1])
     try:

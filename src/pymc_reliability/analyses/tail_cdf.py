@@ -54,7 +54,8 @@ def tail_cdf(
     max_evals : int, optional
         A strict cap for the whole tail.
     target_cov : float, None or "auto"
-        The c.o.v. to reach at ``p_min``. ``"auto"`` makes ``chains`` runs, and ``None`` spends the cap.
+        The c.o.v. to reach at ``p_min``. ``"auto"`` makes ``chains`` runs, and ``None`` spends
+        the cap.
     model, random_seed, chains, cores, progressbar, executor, checkpoint, backend
         As in ``estimate``.
 

@@ -17,6 +17,8 @@ from pymc_reliability.graph.lowering import is_random, shape_of
 from pymc_reliability.graph.numpy_backend import NumpyFunction, evaluate
 from pymc_reliability.sampling.problem import Array
 
+type Formula = Callable[[Array], tuple[Array, Array]]
+
 _MOST_ATOMS = 4000
 _SCIPY_FAMILIES = {"norm": "Normal", "lognorm": "LogNormal", "gumbel_r": "Gumbel"}
 
@@ -26,13 +28,15 @@ class GivenLaw:
     """Laws in an array of this ``shape``. ``formula`` takes values on a leading axis.
 
     ``points`` are the values of a law that has only those, and ``family`` is PyMC's name for it.
+    ``element`` is a quick way to the formula of one law of a vector.
     """
 
     shape: tuple[int, ...]
-    formula: Callable[[Array], tuple[Array, Array]]
+    formula: Formula
     integer: bool = False
     points: Array | None = None
     family: str = ""
+    element: Callable[[int], Formula] | None = None
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         finite = np.where(np.isfinite(x), x, 0.0)
@@ -56,7 +60,8 @@ class GivenLaw:
 
         own = self.points is not None and self.points.shape == self.shape
         points = self.points[index] if own and self.points is not None else self.points
-        return GivenLaw((), formula, self.integer, points, self.family)
+        quickest = self.element(index) if self.element else formula
+        return GivenLaw((), quickest, self.integer, points, self.family)
 
 
 def given_law(dist: Any, label: str) -> GivenLaw:
@@ -99,9 +104,15 @@ def _from_scipy(dist: Any) -> GivenLaw:
         points = kind.xk + (dist.support()[0] - kind.xk.min())
     integer = isinstance(kind, stats.rv_discrete) or "Discrete" in str(type(dist).__mro__)
     family = _SCIPY_FAMILIES.get(getattr(kind, "name", ""), "")
-    return GivenLaw(
-        np.shape(dist.cdf(0.0)), lambda x: (dist.cdf(x), sf(x)), integer, points, family
-    )
+    shape = np.shape(dist.cdf(0.0))
+
+    def element(index: int) -> Formula:
+        args = [np.broadcast_to(p, shape)[index] for p in dist.args]
+        kwds = {key: np.broadcast_to(p, shape)[index] for key, p in dist.kwds.items()}
+        return lambda x: (kind.cdf(x, *args, **kwds), kind.sf(x, *args, **kwds))
+
+    quick = element if hasattr(dist, "kwds") else None
+    return GivenLaw(shape, lambda x: (dist.cdf(x), sf(x)), integer, points, family, quick)
 
 
 def _from_pymc(dist: Variable, label: str) -> GivenLaw:
@@ -121,7 +132,12 @@ def _from_pymc(dist: Variable, label: str) -> GivenLaw:
     if not np.all(law.valid(*params)):
         raise InputError(f"{label} has invalid parameters: {law.name} needs {law.requirement}.")
     shape = np.broadcast_shapes(shape_of(dist), *(p.shape for p in params))
-    return GivenLaw(shape, lambda x: law.tails(x, *params), law.discrete, family=law.name)
+
+    def element(index: int) -> Formula:
+        own = [np.broadcast_to(p, shape)[index] for p in params]
+        return lambda x: law.tails(x, *own)
+
+    return GivenLaw(shape, lambda x: law.tails(x, *params), law.discrete, None, law.name, element)
 
 
 def _from_logcdf(dist: Variable, label: str) -> GivenLaw:

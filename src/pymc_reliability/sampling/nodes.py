@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ _LEAST_NODE_EVALS = 220
 # A step toward a stretch without failures keeps this share of the failures that are known.
 _MARCH = (0.005, 0.025)
 _MARCH_POINTS = 150
+# Such a step waits until the interpolation error elsewhere is below this.
+_OPEN_DOUBT = 0.15
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,19 @@ class Started:
 
     def __call__(self, u: Array) -> Array:
         return self.inner(u)
+
+
+def _found(outcome: Outcome) -> bool:
+    return all(each.status != "no_failures" for each in outcome.shortfalls)
+
+
+def _errors(y: Array, log_q: Array, noise: Array, found: Array) -> Array:
+    """The interpolation error of each interval; 0 where an end is only a bound."""
+    error = np.zeros(len(y) - 1)
+    if (closed := found[:-1] & found[1:]).any():
+        errors = interpolation_error(y[found], log_q[found], noise[found])
+        error[closed] = errors[np.cumsum(found)[:-1][closed] - 1]
+    return error
 
 
 class NodeSearch:
@@ -122,7 +138,7 @@ class NodeSearch:
             np.array(list(self.outcomes)),
             np.log([max(each.pf, 1e-300) for each in outcomes]),
             np.array([np.log(each.belief).std() + 1e-9 for each in outcomes]),
-            np.array([each.found_failure for each in outcomes]),
+            np.array([_found(each) for each in outcomes]),
         )
 
     def _neediest(self) -> tuple[float, float, float] | None:
@@ -132,11 +148,8 @@ class NodeSearch:
             return None
         top = np.maximum(*(np.where(found, log_q, -np.inf)[part] for part in np.s_[:-1, 1:]))
         closed = found[:-1] & found[1:]
-        error = np.where(closed, 0.0, 0.15)
-        if closed.any():
-            clipped = np.maximum(log_q, self.floor - 5)
-            errors = interpolation_error(y[found], clipped[found], noise[found])
-            error[closed] = errors[np.cumsum(found)[:-1][closed] - 1]
+        above = np.clip((top - self.floor) / (np.abs(np.diff(log_q)) + 1e-9), 0.0, 1.0)
+        error = np.where(closed, _errors(y, log_q, noise, found) * above**2, _OPEN_DOUBT)
         error *= (top > self.floor) | ~found.any()
         width = np.diff(y)
         matters = width * (error > 0)
@@ -152,7 +165,7 @@ class NodeSearch:
         doubt = error * np.where(closed, np.minimum(4 * weight, 1.0), weight)
         if len(y) < LEAST_NODES:  # too few to judge by, so look where nothing has looked
             doubt = doubt + 0.01 * width / width.sum()
-        usable = [self.family.between(a, b) is not None for a, b in zip(y, y[1:], strict=False)]
+        usable = [self.family.between(a, b) is not None for a, b in pairwise(y)]
         if not any(usable):
             return None
         best = int(np.argmax(np.where(usable, doubt + 1e-9 * width / width.sum(), -1.0)))
@@ -163,9 +176,9 @@ class NodeSearch:
         y, log_q, _, found = self.table()
         ends = self.outcomes[left], self.outcomes[right]
         guess = None
-        if all(each.found_failure for each in ends):
+        if all(_found(each) for each in ends):
             inside = np.linspace(left, right, 101)
-            inside = inside[interpolate(y[found], log_q[found], inside) > self.floor]
+            inside = inside[interpolate(y[found], log_q[found], inside) > self.floor - 12]
             guess = float(inside.mean()) if len(inside) else None
         elif any(len(each.sample) for each in ends):
             way, sample = (left, right), ends[0].sample
@@ -212,24 +225,20 @@ def node_curve(search: NodeSearch, cov_limit: float, direction: int = 0) -> Curv
     draws = np.log([each.belief[:CURVE_DRAWS] for each in search.outcomes.values()]).T
     if direction:
         log_q, draws = _monotone(log_q, draws, noise, found, direction)
-    error = np.zeros(len(y) - 1)
-    if (closed := found[:-1] & found[1:]).any():
-        errors = interpolation_error(y[found], log_q[found], noise[found])
-        error[closed] = errors[np.cumsum(found)[:-1][closed] - 1]
     # Between nodes the posterior mixes their errors linearly, which a cubic does less evenly.
-    error = np.hypot(error, 0.2 * (noise[:-1] + noise[1:]))
+    error = np.hypot(_errors(y, log_q, noise, found), 0.2 * (noise[:-1] + noise[1:]))
     wiggle = error * rng.standard_normal((CURVE_DRAWS, len(error)))
     curve = Curve(y, log_q, found, draws, wiggle, direction, family.integer)
 
-    outcomes = list(search.outcomes.values())
-    shortfalls += _shortfalls(search, curve, cov_limit)
+    relevant = _relevant(search, curve)
+    shortfalls += _shortfalls(search, relevant, cov_limit)
     notes = [f"The curve joins {len(y)} separate estimates."]
     if found.any() and not found.all():
         notes.append("Where cov is infinite no failure was found, and pf is an upper bound.")
     return CurveOutcome(
         curve,
-        ", ".join(sorted({each.method for each in outcomes})),
-        {f"node_{k}": each for k, each in enumerate(outcomes[:: family.sign])},
+        ", ".join(sorted({each.method for each in search.outcomes.values()})),
+        {f"node_{k}": relevant[at] for k, at in enumerate(y[:: family.sign]) if at in relevant},
         tuple(shortfalls),
         tuple(notes),
     )
@@ -271,15 +280,23 @@ def _monotone(
     return rows[0], rows[1:]
 
 
-def _shortfalls(search: NodeSearch, curve: Curve, cov_limit: float) -> list[Shortfall]:
-    """Each kind of trouble once, at the first node above ``p_min`` that had it."""
-    family = search.family
+def _relevant(search: NodeSearch, curve: Curve) -> dict[float, Outcome]:
+    """The estimates whose quality matters, because pf may lie above ``p_min`` there."""
+    return {
+        y: outcome
+        for (y, outcome), log_q in zip(search.outcomes.items(), curve.log_q, strict=True)
+        if not curve.found.any()
+        or (np.log(upper_bound(outcome.belief)) if _found(outcome) else log_q) > search.floor
+    }
+
+
+def _shortfalls(
+    search: NodeSearch, relevant: dict[float, Outcome], cov_limit: float
+) -> list[Shortfall]:
+    """Each kind of trouble once, at the first node that had it."""
+    family, worst = search.family, search.doubt
     first: dict[str, Shortfall] = {}
-    worst = search.doubt
-    for (y, outcome), log_q in zip(search.outcomes.items(), curve.log_q, strict=True):
-        highest = np.log(upper_bound(outcome.belief)) if outcome.found_failure else log_q
-        if highest <= search.floor and curve.found.any():
-            continue
+    for y, outcome in relevant.items():
         worst = max(worst, outcome.cov if np.isfinite(outcome.cov) else 0.0)
         for each in outcome.shortfalls:
             if each.status != "max_evals":
@@ -288,8 +305,8 @@ def _shortfalls(search: NodeSearch, curve: Curve, cov_limit: float) -> list[Shor
     shortfalls = list(first.values())
     if worst > cov_limit:
         message = (
-            f"With {len(curve.y)} nodes the curve's c.o.v. is still {worst:.2g} in places, above "
-            f"{cov_limit:.2g}. Raise max_evals, or narrow span."
+            f"With {len(search.outcomes)} nodes the curve's c.o.v. is still {worst:.2g} in "
+            f"places, above {cov_limit:.2g}. Raise max_evals, or narrow span."
         )
         shortfalls.append(Shortfall("max_evals", message))
     return shortfalls

@@ -50,7 +50,7 @@ def _member(limit_state: LimitState, y: float) -> LimitState:
 
 
 def _lost(trace: Trace) -> bool:
-    return not len(trace.y) or trace.y[-1] < 0
+    return not len(trace.y) or trace.y[-1] < 0 or trace.run.ending == "stalled"
 
 
 def robust_subset(
@@ -60,7 +60,7 @@ def robust_subset(
     if problem.remaining - reserve < LEAST_EVALS:
         return f"it needs at least {LEAST_EVALS:,} evaluations"
     exploration = Exploration(rng, problem).run(min(_EXPLORING, problem.remaining / 12))
-    if not len(exploration.failures):
+    if not np.any(np.mean(exploration.failures**2, axis=1) > 0.8):
         return "no widened draw failed"
     problem.stage = "robust subset simulation"
     member = partial(_member, problem.limit_state)

@@ -83,7 +83,7 @@ class Subset(Method):
     posterior: str = "correlated"
     probe: bool = True
     robust: bool = False
-    p_range: tuple[float, float] = (0.2, 0.4)
+    p_range: tuple[float, float] = (0.1, 0.3)
     prediction: str = "earlier_runs"
 
     def __post_init__(self) -> None:

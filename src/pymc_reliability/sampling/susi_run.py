@@ -78,11 +78,15 @@ class RisingInput:
         cut = self._descend(population, levels, gain)
         return cut._replace(weights=cut.weights * gain, values=population.values)
 
+    @property
+    def _far_enough(self) -> bool:
+        return self.y >= self.family.span[1] or self.nodes[-1][1] <= np.log(self.p_min)
+
     def _arrived(self, population: Population, levels: list[Level], gain: float) -> bool:
-        if self.y >= self.family.span[1] or self.nodes[-1][1] <= np.log(self.p_min):
-            return True
         if self.settings.robust and gain > 2:
             self.ending = "stalled"
+        elif self._far_enough:
+            return True
         elif len(levels) + 1 >= (self.settings.max_levels or _MOST_LEVELS):
             self.ending = "max_levels"
         elif self.problem.remaining < len(population):
@@ -91,7 +95,7 @@ class RisingInput:
 
     def _escape_gain(self, population: Population) -> float:
         """P(F) over P(F and the level before), which is 1 if the levels are nested as assumed."""
-        size = int(min(_PILOT, len(population) / 10 + 4, population.n_chains))
+        size = int(min(_PILOT, len(population) / 20 + 6, population.n_chains))
         if np.isnan(self.previous) or self.problem.remaining < size:
             return 1.0
         before = self.problem.view(self.family.at(self.previous))
@@ -121,7 +125,8 @@ class RisingInput:
         if not self.settings.robust:
             everyone = np.ones(len(values), dtype=bool)
             self._split(population, levels, gain, (self.previous, everyone), (self.y, values <= 0))
-        p0 = min(self.settings.p0, self.settings.p_range[0] / 2)
+        enough = self.settings.p_range[0] / 2
+        p0 = min(self.settings.p0, enough if np.mean(values <= 0) >= enough else 1.0)
         self._descent = self._thresholds(replace(self.settings, p0=p0))
         self._descent_began = len(levels)
         return replace(population, values=values)
@@ -135,6 +140,9 @@ class RisingInput:
             wanted = np.interp(self.y, y, log_q) + fall
             if wanted > log_q[-1] + (0.3 if y[-1] >= end else 0.0):
                 found = float(np.interp(-wanted, -log_q, y))
+                beyond = int(np.searchsorted(-log_q, -wanted))
+                if beyond and log_q[beyond] - log_q[beyond - 1] < 1.5 * fall:
+                    found = float(y[beyond])  # a cliff, on which no value in between will do
                 if self.family.integer:
                     found = max(round(found), self.y + 1)
                 if found > self.y:
@@ -167,14 +175,14 @@ class RisingInput:
         lost = np.flatnonzero(near[1] & ~far[1])
         count = np.count_nonzero(near[1])
         likely = self.nodes[-1][1] > np.log(0.3)  # log q bends most as it leaves 0
-        steep = len(lost) > count * (0.15 if likely or not depth else 0.58)
+        steep = len(lost) > count * (0.15 if likely or not depth else 0.7)
         y = self.family.between(near[0], far[0])
         if y is None or not steep or depth == _SPLITS or self.problem.remaining < 3 * len(lost):
             return
         failed = far[1].copy()
         failed[lost] = self._values(population, y, lost) <= 0
         self._split(population, levels, gain, near, (y, failed), depth + 1)
-        if np.count_nonzero(failed) >= 0.05 * len(population):
+        if np.count_nonzero(failed) >= 0.04 * len(population):
             self._record(y, population, failed * gain, levels)
             self._split(population, levels, gain, (y, failed), far, depth + 1)
 
@@ -202,7 +210,7 @@ class RisingInput:
             return Cut(failed, 0.0)
         self._record(self.y, population, failed * gain, levels)
         self.ending = "ok"
-        if self.y >= self.family.span[1] or self.nodes[-1][1] <= np.log(self.p_min):
+        if self._far_enough:
             size = min(size, max(size // 4, 10 * self.settings.chain_length))  # for the check alone
         elif size < self.settings.least_draws:
             self.ending = "max_evals"

@@ -102,8 +102,8 @@ def _next_wave(
     reached = any(len(each.y) for each in traces)
     if runs[-1].ending == "max_evals" or (count <= 0 and not reached):
         return None
-    # The margin lets a run that needs a level more than the others arrive too.
-    unit = 1.05 * sum(run.n_evals for run in runs) / cost / done
+    # A run that needs a level more than the others shrinks its last ones, and arrives too.
+    unit = sum(run.n_evals for run in runs) / cost / done
     wanted = left / unit if effort.fill else max(count, 0) * usual
     if effort.target_cov is not None and count <= 0:
         missing = (worst_cov(traces) / effort.target_cov) ** 2 - 1
@@ -131,7 +131,7 @@ def averaged(traces: Sequence[Trace]) -> tuple[Array, Array, Array, Array]:
 
     A run that ended sooner goes on in proportion to the furthest, and adds no more precision.
     """
-    furthest = max(traces, key=lambda each: (each.y[-1], each.run.size))
+    furthest = max(traces, key=lambda each: (each.y[-1], len(each.y)))
     y = furthest.y
     sizes = np.array([each.run.size for each in traces])
     log_q, steps = np.empty((2, len(traces), len(y)))

@@ -77,7 +77,7 @@ def _quantiles(law: Distribution, scores: Array) -> Array:
     def number(rank: Array) -> Array:
         return np.sign(rank) * np.abs(rank).view(np.float64)
 
-    for _ in range(52):
+    for _ in range(42):  # to ten digits
         middle = low // 2 + high // 2
         cdf, sf = law.tails(number(middle))
         reached = np.where(scores < 0, cdf >= ndtr(scores), sf <= ndtr(-scores))
