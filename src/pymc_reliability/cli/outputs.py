@@ -65,7 +65,6 @@ def write(dt: Any, wanted: dict[str, Path]) -> None:
 
 def show(dt: Any, as_json: bool) -> None:
     from pymc_reliability.reporting.record import record
-    from pymc_reliability.results.table import WordedTable
 
     if as_json:
         print_json(record(dt))
@@ -73,9 +72,6 @@ def show(dt: Any, as_json: bool) -> None:
     checks = pmr.diagnose(dt)
     doubts = checks[checks["verdict"] == "warn"]
     parts = [pmr.summary(dt)]
-    for name in ("importance", "sensitivity"):
-        if name in dt.children:
-            parts.append(WordedTable(dt[name].to_dataset().to_dataframe()))
     if len(doubts):
         parts.append(doubts)
     elif dt.attrs["status"] == "ok":

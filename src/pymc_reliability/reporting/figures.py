@@ -13,10 +13,21 @@ from pymc_reliability.errors import InputError
 
 # In the order shown. A plot that does not suit a result refuses it with an InputError.
 _CAPTIONS = {
+    "plot_lifetime": "pf year by year.",
+    "plot_curve": "The curve, with its interval and the values that were simulated.",
+    "plot_membership": "The membership function of pf.",
+    "plot_pf_function": "pf over the ranges of the parameters.",
+    "plot_calibrated": "pf for each draw of the calibrated parameters.",
+    "plot_updating": "pf before and after the data.",
+    "plot_modes": "The modes of the system.",
     "plot_pf": "What the simulation lets us believe about pf.",
+    "plot_exceedance": "Bounds on the probability that the limit state is below each threshold.",
+    "plot_time_effects": "What each time effect adds to the yearly state.",
     "plot_levels": "Each run of subset simulation, level by level.",
     "plot_sensitivity": "What drives pf, with two standard errors.",
 }
+# Their own plots already show all that plot_pf would.
+_CURVES = ("lifetime", "pf_curve", "tail_cdf")
 
 
 class Picture(NamedTuple):
@@ -32,10 +43,12 @@ class Picture(NamedTuple):
 def pictures(dt: xr.DataTree) -> Iterator[Picture]:
     """The plots that apply. They are closed for pyplot, so a notebook does not show them."""
     for name, caption in _CAPTIONS.items():
+        if name == "plot_pf" and dt.attrs["kind"] in _CURVES:
+            continue
         try:
             with plt.ioff():
                 figure = getattr(pmr, name)(dt, backend="matplotlib").viz["figure"].item()
-        except InputError:
+        except (InputError, ModuleNotFoundError):
             continue
         plt.close(figure)
         yield Picture(caption, figure)

@@ -14,6 +14,7 @@ from pymc_reliability.results.tree import shortfalls_of
 
 # The root attributes that hold JSON.
 _NESTED = ("settings", "versions", "warnings", "notes")
+_TABULAR = ("importance", "sensitivity", "modes", "system_bounds", "extremes")
 
 
 def root_attributes(dt: xr.DataTree) -> dict[str, Any]:
@@ -30,8 +31,8 @@ def record(dt: xr.DataTree) -> dict[str, Any]:
     estimate = dt["estimate"]
     rows = table.drop(columns=["n_evals", "status"])
     groups = {
-        name: _records(dt[name].to_dataset().to_dataframe())
-        for name in ("importance", "sensitivity")
+        name: {key: _entry(x) for key, x in dt[name].to_dataset().variables.items()}
+        for name in _TABULAR
         if name in dt.children
     }
     values = root_attributes(dt) | {
@@ -45,6 +46,12 @@ def record(dt: xr.DataTree) -> dict[str, Any]:
         **groups,
     }
     return dict(plain(values))
+
+
+def _entry(variable: xr.Variable) -> Any:
+    return (
+        {"dims": variable.dims, "values": variable.values} if variable.ndim > 1 else variable.values
+    )
 
 
 def _records(table: pd.DataFrame) -> list[Any]:

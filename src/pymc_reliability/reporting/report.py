@@ -25,9 +25,6 @@ _HEADLINES = {
     "fail": "Do not rely on this result as it stands",
 }
 _ELSEWHERE = ("question", "warnings", "notes", "settings", "versions", "inference_library")
-# Groups of plain columns that a reviewer wants beside pf.
-_TABLES = {"importance": "Inputs by importance", "sensitivity": "Derivatives of pf"}
-_LISTED_ROWS = 50
 
 
 def report(dt: xr.DataTree, path: str | PathLike[str]) -> Path:
@@ -89,15 +86,13 @@ def _answer(result: pd.DataFrame) -> str:
 
 def _result(dt: xr.DataTree, result: WordedTable) -> Iterator[Html]:
     yield tag("h2", "Result")
-    _, cells, lines = result.parts()
-    yield table(cells)
-    yield from (tag("p", line, class_="note") for line in lines if not line.startswith("Warning:"))
-    for name, heading in _TABLES.items():
-        if name in dt.children:
-            rows = WordedTable(dt[name].to_dataset().to_dataframe())
-            cut = f": the first {_LISTED_ROWS} of {len(rows):,}" * (len(rows) > _LISTED_ROWS)
-            yield tag("h3", heading + cut)
-            yield table(rows.head(_LISTED_ROWS).cells())
+    for title, part in {"": result, **result.appendices()}.items():
+        _, cells, lines = part.parts()
+        if title:
+            yield tag("h3", title)
+        yield table(cells)
+        # The warnings already head the page.
+        yield from (tag("p", x, class_="note") for x in lines if not x.startswith("Warning:"))
 
 
 def _checks(checks: pd.DataFrame) -> Iterator[Html]:

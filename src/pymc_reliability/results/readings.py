@@ -9,7 +9,9 @@ import xarray as xr
 from scipy.special import chdtri, ndtri
 
 from pymc_reliability.results.io import estimates_in
+from pymc_reliability.results.table import shown
 from pymc_reliability.results.tree import weighted_sample
+from pymc_reliability.sampling.auto import DISAGREEMENT
 from pymc_reliability.sampling.belief import disagreement
 from pymc_reliability.sampling.importance import LARGEST_WEIGHT_LIMIT
 from pymc_reliability.sampling.outcome import Run
@@ -35,6 +37,7 @@ class Reading(NamedTuple):
 def readings(dt: xr.DataTree) -> Iterator[Reading]:
     """Every reading of the whole result, and of each estimate inside it."""
     yield from _whole(dt)
+    yield from _calibration(dt)
     for label, node in estimates_in(dt).items():
         for measure in (_levels, _runs, _failures, _second_opinion, _weights):
             for reading in measure(node):
@@ -46,7 +49,7 @@ def _whole(dt: xr.DataTree) -> Iterator[Reading]:
     cov = estimate["cov"].where(np.isfinite(estimate["cov"]) & (estimate["pf"] > 0))
     if cov.notnull().any():
         worst = cov[cov.argmax(cov.dims)] if cov.dims else cov
-        where = ", ".join(f"{dim} {_label(worst[dim].item())}" for dim in cov.dims)
+        where = ", ".join(f"{dim} {shown(worst[dim].item())}" for dim in cov.dims)
         yield Reading("cov", float(worst), where)
     if settings.get("max_evals"):
         yield Reading("evaluations", int(estimate["n_evals"]), limit=settings["max_evals"])
@@ -56,8 +59,23 @@ def _whole(dt: xr.DataTree) -> Iterator[Reading]:
         yield Reading("error_measured", 0)
 
 
-def _label(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def _calibration(dt: xr.DataTree) -> Iterator[Reading]:
+    checks = {
+        "r_hat": "calibration_r_hat",
+        "divergences": "calibration_divergences",
+        "effective_draws": "effective_draws",
+    }
+    recorded = dt["calibration"].data_vars if "calibration" in dt.children else {}
+    yield from (Reading(checks[name], float(recorded[name])) for name in checks if name in recorded)
+    if "tempering" in dt.children:
+        runs = dt["tempering"]
+        if runs["acceptance"].notnull().any():
+            yield Reading("tempering_acceptance", float(runs["acceptance"].mean("chain").min()))
+        if runs["log_evidence"].size > 1:
+            yield Reading("evidence_spread", float(runs["log_evidence"].std(ddof=1)))
+    if "calibrated" in dt.children:
+        cov = np.quantile(dt["calibrated"]["cov"].values, 0.95, method="lower")
+        yield Reading("draw_cov", float(cov), "95% of draws")
 
 
 def _levels(node: xr.DataTree) -> Iterator[Reading]:
@@ -174,7 +192,9 @@ def _second_opinion(node: xr.DataTree) -> Iterator[Reading]:
         yield Reading("probe_ratio", statistics["probe_pf"] / pf)
     if statistics.get("check_pf", 0) > 0:
         variance = np.log1p(np.square([statistics["check_cov"], float(estimate["cov"])])).sum()
-        yield Reading("cross_check", np.log(statistics["check_pf"] / pf) / np.sqrt(variance + 1e-6))
+        apart = np.log(statistics["check_pf"] / pf) / np.sqrt(variance + 1e-6)
+        # Importance sampling is checked by a small subset run, now and then far too high.
+        yield Reading("cross_check", apart, limit=DISAGREEMENT * (2 if "ess" in statistics else 1))
     settings = json.loads(node.root.attrs.get("settings", "{}"))
     if "probe" in settings and "levels" in node.children and node["levels"].sizes["level"] > 1:
         yield Reading("probed", "probe_pf" in statistics or "check_pf" in statistics)

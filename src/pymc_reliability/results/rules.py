@@ -2,24 +2,26 @@
 
 from typing import Literal, NamedTuple
 
-from pymc_reliability.sampling.auto import DISAGREEMENT
+from pymc_reliability.sampling.calibration.draws import FEW_DRAWS
 from pymc_reliability.sampling.importance import LARGEST_WEIGHT_LIMIT, LEAST_ESS, PARETO_K_LIMIT
 from pymc_reliability.sampling.probe import PROBE_RATIO
 
 
 class Rule(NamedTuple):
-    """A value passes if ``value sense limit``. A reading may bring a limit of its own."""
+    """A value passes if ``value sense limit``. A NaN limit comes with each reading."""
 
     sense: Literal["≤", "≥"]
     limit: float
     advice: str
 
 
+_VARIES = float("nan")
 _USE_AUTO = 'Use method="auto".'
+_CALIBRATE = "Calibrate with pm.sample, and pass the result as posterior=."
 
 RULES = {
     "cov": Rule("≤", 0.5, "The estimate is rough. Raise max_evals, or set a lower target_cov."),
-    "evaluations": Rule("≤", float("inf"), "More evaluations were spent than max_evals allows."),
+    "evaluations": Rule("≤", _VARIES, "More evaluations were spent than max_evals allows."),
     "images_proved": Rule(
         "≥",
         1,
@@ -27,7 +29,9 @@ RULES = {
         "Write g with operations that have an enclosure, or check the declared monotonicity.",
     ),
     "error_measured": Rule(
-        "≥", 1, f"This is an approximation whose error was not measured. {_USE_AUTO}"
+        "≥",
+        1,
+        'This approximation's error was not measured. Leave method and approach at "auto".',
     ),
     "acceptance": Rule(
         "≥",
@@ -51,12 +55,12 @@ RULES = {
     ),
     "run_spread": Rule(
         "≤",
-        float("nan"),
+        _VARIES,
         f"The runs differ by more than their error bars allow. Act on the largest. {_USE_AUTO}",
     ),
     "r_hat": Rule(
         "≤",
-        float("nan"),
+        _VARIES,
         "The runs' failure draws differ, so they describe failure badly. Raise draws. " + _USE_AUTO,
     ),
     "region_overlap": Rule(
@@ -69,7 +73,7 @@ RULES = {
     ),
     "cross_check": Rule(
         "≤",
-        DISAGREEMENT,
+        _VARIES,
         "A second method finds more than this estimate. Act on the larger, and raise max_evals.",
     ),
     "probed": Rule(
@@ -87,5 +91,25 @@ RULES = {
     ),
     "largest_weight": Rule(
         "≤", 4 * LARGEST_WEIGHT_LIMIT, "One sample carries much of the estimate. Raise max_evals."
+    ),
+    "tempering_acceptance": Rule(
+        "≥", 0.05, f"The chains seldom moved while taking in the data. {_CALIBRATE}"
+    ),
+    "evidence_spread": Rule(
+        "≤", 1.0, f"Independent runs disagree on the log evidence. {_CALIBRATE}"
+    ),
+    "calibration_r_hat": Rule(
+        "≤", 1.05, "The calibration's chains do not agree. Sample for longer."
+    ),
+    "calibration_divergences": Rule(
+        "≤", 0, "The calibration may miss part of the posterior. Raise target_accept."
+    ),
+    "effective_draws": Rule(
+        "≥",
+        FEW_DRAWS,
+        "Few posterior draws carry pf. Put the data in the model, and leave out posterior=.",
+    ),
+    "draw_cov": Rule(
+        "≤", 0.5, "Simulation error distorts the spread of pf over the draws. Raise max_evals."
     ),
 }

@@ -5,12 +5,19 @@ import pandas as pd
 import xarray as xr
 
 from pymc_reliability.results.io import check_result
+from pymc_reliability.results.systems import system_tables
 from pymc_reliability.results.table import WordedTable
 from pymc_reliability.results.tree import notes_of, shortfalls_of
 from pymc_reliability.sampling.settings import check_fraction
 
 # These describe the whole run, so a table of several rows prints them once.
 _SHARED = ["n_evals", "status"]
+# The groups that ``sensitivity`` adds, with their titles and the columns that rank them.
+_RANKINGS = {
+    "importance": ("Inputs by importance", "importance"),
+    "sensitivity": ("Derivatives of pf", "elasticity"),
+}
+_RANKED_ROWS = 20
 
 
 class Summary(WordedTable):
@@ -29,6 +36,12 @@ class Summary(WordedTable):
             n_evals, status = self[_SHARED].iloc[0]
             lines.insert(0, f"n_evals: {n_evals:,} in all. status: {status}.")
         return lines + [f"Warning: {message}" for message in self.attrs.get("warnings", ())]
+
+    def appendices(self) -> dict[str, WordedTable]:
+        return {
+            title: WordedTable(pd.DataFrame.from_dict(table, orient="tight"))
+            for title, table in self.attrs.get("tables", {}).items()
+        }
 
     def cells(self) -> pd.DataFrame:
         cells = super().cells()
@@ -55,8 +68,9 @@ def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
     -------
     DataFrame
         One row for each pf in the result. ``attrs`` holds the ``question`` that was answered,
-        the ``notes`` and the ``warnings``, which are printed with the table. Where no failure
-        was found, a column ``pf_is_upper_bound`` says so, and pf prints with a ``<``.
+        the ``notes``, the ``warnings`` and further ``tables``, such as a system's modes, which are
+        all printed with it. Where no failure was found,
+        a column ``pf_is_upper_bound`` says so, and pf prints with a ``<``.
     """
     check_result(dt)
     check_fraction("ci_prob", ci_prob)
@@ -84,8 +98,20 @@ def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
         "question": dt.attrs["question"],
         "notes": notes + notes_of(dt),
         "warnings": [shortfall.message for shortfall in shortfalls_of(dt)],
+        # As plain values, since pandas compares attrs when it joins tables.
+        "tables": {title: each.to_dict("tight") for title, each in _further_tables(dt).items()},
     }
     return table
+
+
+def _further_tables(dt: xr.DataTree) -> dict[str, pd.DataFrame]:
+    tables = system_tables(dt)
+    for name, (title, key) in _RANKINGS.items():
+        if name in dt.children:
+            rows = dt[name].to_dataset().to_dataframe()
+            cut = f": the top {_RANKED_ROWS} of {len(rows):,}" * (len(rows) > _RANKED_ROWS)
+            tables[title + cut] = rows.sort_values(key, key=abs, ascending=False)[:_RANKED_ROWS]
+    return tables
 
 
 def belief_draws(dt: xr.DataTree) -> np.ndarray:

@@ -37,11 +37,18 @@ class WordedTable(pd.DataFrame):
         table = pd.DataFrame(self).map(shown)
         return table.rename(index=lambda label: shown(label) if isinstance(label, float) else label)
 
+    def appendices(self) -> dict[str, "WordedTable"]:
+        """Further tables to print, under their titles."""
+        return {}
+
     def printed_rows(self) -> np.ndarray:
-        """A long curve is shown evenly thinned, with both its ends."""
+        """Long curves are shown evenly thinned, each with both its ends."""
         if len(self) <= 2 * _PRINTED_ROWS:
             return np.arange(len(self))
-        return np.unique(np.linspace(0, len(self) - 1, _PRINTED_ROWS + 1).round().astype(int))
+        levels = (self.index.get_level_values(i) for i in range(self.index.nlevels))
+        codes = max((pd.factorize(level)[0] for level in levels), key=np.max)
+        count = max(_PRINTED_ROWS * (codes.max() + 1) // len(self), 1) + 1
+        return np.flatnonzero(np.isin(codes, np.linspace(0, codes.max(), count).round()))
 
     def parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         """The lines before, the cells, and the lines after, as they are printed."""
@@ -54,9 +61,14 @@ class WordedTable(pd.DataFrame):
         with pd.option_context("display.max_colwidth", None):
             rows = cells.to_string()
         before, after = ([textwrap.fill(line, 100) for line in part] for part in (before, after))
-        return "\n".join([*before, rows, *after])
+        more = [f"\n{title}\n{table!r}" for title, table in self.appendices().items()]
+        return "\n".join([*before, rows, *after, *more])
 
     def _repr_html_(self) -> str:
         before, cells, after = self.parts()
         before, after = ([f"<p>{escape(line)}</p>" for line in part] for part in (before, after))
-        return "".join([*before, cells.to_html(), *after])
+        more = [
+            f"<p><b>{escape(title)}</b></p>{table._repr_html_()}"
+            for title, table in self.appendices().items()
+        ]
+        return "".join([*before, cells.to_html(), *after, *more])
