@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.analyses.parametric_problem import AugmentedRun, ParametricProblem
 from pymc_reliability.errors import InputError
@@ -131,7 +132,9 @@ def stored_function(dt: xr.DataTree, model: pm.Model) -> tuple[Hyperparameters, 
     nodes, carriers = ([find_variable(model.root, name) for name in part] for part in names)
     if not all(x.owner and isinstance(x.owner.op, IntervalRV) for x in nodes):
         raise differs
-    hyper, density = Hyperparameters(nodes), densities(model, carriers, nodes)
+    parents = set(ancestors([each for x in carriers if x.owner for each in x.owner.inputs]))
+    roots = [x for x in carriers if x not in parents]
+    hyper, density = Hyperparameters(nodes), densities(model, roots, nodes)
     box, x = Box(group["lower"].values, group["upper"].values), group["x"].values
     if (
         hyper.labels != list(group["hyperparameter"].values)

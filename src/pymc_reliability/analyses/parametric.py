@@ -67,9 +67,12 @@ def parametric_extremes(
     if box.size:
         fraction = 0.12 if search.double_loop else 0.2
         search.survey(max(fraction * problem.left, min(LEAST_RUN, problem.left / 3)))
-        # The upper bound matters most, so it is the one to get what the lower leaves.
-        lower = search.end(box, -1, problem.left / 2, confirm=confirm)
-        upper = search.end(box, 1, problem.left, confirm=confirm)
+        # Runs without importance sampling are noisy, and gain much from each other's failures.
+        kept = 0.03 * problem.left if search.is_costly and confirm and max_evals else 0
+        lower = search.end(box, -1, (problem.left - kept) / 2, confirm=confirm)
+        upper = search.end(box, 1, problem.left - kept, confirm=confirm)
+        if kept:
+            lower, upper = search.share([lower, upper])
     else:
         lower = upper = search.end(box, 1, problem.left)
         if not upper.outcome.found_failure:

@@ -26,7 +26,7 @@ from pymc_reliability.sampling.instrumental import Instrumental, Marginal, margi
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.reweighting import Reweighted
-from pymc_reliability.sampling.settings import FORM
+from pymc_reliability.sampling.settings import FORM, Method
 from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, default_cap
 
 # Runs that only guide a search are reweighted many times, so they keep few failures.
@@ -53,6 +53,14 @@ class AugmentedRun:
                 "The inputs' densities are too narrow beside the ranges of their parameters for "
                 "quadrature to resolve, so reweighted values may be too low. Split the ranges, or "
                 'use pmr.bounds with approach="double_loop".'
+            )
+            found.append(Shortfall("few_samples", message))
+        lost = self.marginal and self.failures.weight[~np.isfinite(self.marginal.log_density)].sum()
+        if lost and lost > 0.01 * self.failures.pf:
+            message = (
+                f"{lost / self.failures.pf:.0%} of the failures lie so far in a tail that their "
+                "density is lost to rounding, so reweighted values are too low. Use pmr.bounds "
+                'with approach="double_loop".'
             )
             found.append(Shortfall("few_samples", message))
         return found
@@ -127,8 +135,14 @@ class ParametricProblem:
     def _cap(self, evals: float) -> int | None:
         return None if np.isinf(cap := min(evals, self.left)) else int(cap)
 
-    def run(self, point: Array, evals: float, rng: np.random.Generator | None = None) -> Outcome:
-        return self.session.solve(self.limit_state(point), self._cap(evals), rng=rng)
+    def run(
+        self,
+        point: Array,
+        evals: float,
+        method: Method | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Outcome:
+        return self.session.solve(self.limit_state(point), self._cap(evals), method, rng)
 
     def reweighted(self, point: Array, outcome: Outcome) -> Reweighted:
         """pf near ``point`` from a run there. It is wrong along axes that move a support."""

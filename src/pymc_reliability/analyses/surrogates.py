@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
 from scipy.stats import qmc
@@ -11,7 +13,7 @@ from pymc_reliability.analyses.parametric_problem import ParametricProblem
 from pymc_reliability.analyses.parametric_search import End
 from pymc_reliability.graph.batched import Batched
 from pymc_reliability.graph.densities import join_columns, split_columns
-from pymc_reliability.graph.model_function import ModelFunction, model_function
+from pymc_reliability.graph.model_function import ModelFunction, cached
 from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.intervening import PowerLaw, Surrogate, intervening, linear
 from pymc_reliability.sampling.outcome import FailureSample, Outcome
@@ -73,14 +75,24 @@ class Fitter:
         self.by_score = not problem.obstacle and not problem.moving.any()
         self.cost = 0 if self.by_score else _DESIGN_POINTS * (2 * self.box.size + 3)
         if name == "intervening":
-            # The paper's x: what g is written in, be it random or a hyper-parameter itself.
-            model, lowering = problem.session.model, problem.function.lowering
-            reached = set(ancestors([problem.g], blockers=model.root.free_RVs))
-            inputs = [x for x in model.root.free_RVs if x in reached]
-            inputs = [x for x in inputs if lowering.lowered(x) is not None]
-            self._of_inputs: ModelFunction = model_function(model, problem.g, inputs)
-            self._inputs = Batched(problem.function.inputs, [lowering.lowered(x) for x in inputs])
+            self._inputs, self._of_inputs = cached(
+                problem.session.model, (Fitter, problem.function), [problem.g], self._split
+            )
             self.cost += 2 * self._x(np.zeros((1, problem.function.dim)), reference[None]).size + 1
+
+    def _split(self) -> tuple[Batched, ModelFunction]:
+        """x as a function of u and θ, and g as one of x: all that g is written in, θ included."""
+        model, g, function = self.problem.session.model, self.problem.g, self.problem.function
+        reached = set(ancestors([g], blockers=model.root.free_RVs))
+        lowered = {x: function.lowering.lowered(x) for x in model.root.free_RVs if x in reached}
+        lowered = {x: each for x, each in lowered.items() if each is not None}
+        stand_ins = {
+            x: pt.tensor(x.name, dtype=x.dtype, shape=function.lowering.shape_of(x))
+            for x in lowered
+        }
+        margin = stand_ins[g] if g in stand_ins else graph_replace(g, stand_ins, strict=False)
+        inputs = Batched(function.inputs, list(lowered.values()))
+        return inputs, ModelFunction(model, margin, list(stand_ins.values()))
 
     def fit(self, outcome: Outcome) -> Fit | None:
         """None if the run gives no sensitivities."""

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Batched, has_blackbox
+from pymc_reliability.graph.coupled_densities import couplings
 from pymc_reliability.graph.law_ops import law_of
 from pymc_reliability.graph.laws import Law
 from pymc_reliability.graph.lowering import Lowering, shape_of
@@ -47,7 +48,8 @@ def entering_directly(
     model: pm.Model, roots: Sequence[Variable], parameters: Sequence[Variable]
 ) -> list[Variable]:
     """The parameters that reach ``roots`` other than through a random variable's distribution."""
-    reached = set(ancestors(roots, blockers=[*model.root.free_RVs, *parameters]))
+    inputs = [*model.root.free_RVs, *couplings(model, roots, parameters)]
+    reached = set(ancestors(roots, blockers=[*inputs, *parameters]))
     return [x for x in parameters if x in reached]
 
 
@@ -64,9 +66,13 @@ class Densities:
     ) -> None:
         self.parameters = list(parameters)
         upstream = set(ancestors(roots, blockers=parameters)) - set(parameters)
-        random = [x for x in model.root.free_RVs if x in upstream]
+        self._couplings = couplings(model, roots, parameters)
+        random = [*(x for x in model.root.free_RVs if x in upstream), *self._couplings]
         self._nodes = [*random, *parameters]
-        self.carriers = [x for x in random if self._parents(x.owner.inputs) & set(parameters)]
+        copulas = {each.copula for each in self._couplings.values()}
+        self.carriers = [
+            x for x in random if x in copulas or self._parents(x.owner.inputs) & set(parameters)
+        ]
         parents = self._parents([each for x in self.carriers for each in x.owner.inputs])
         self.variables = self.carriers + [x for x in random if x in parents - set(self.carriers)]
         self._theta = _placeholders(parameters, {})
@@ -96,12 +102,25 @@ class Densities:
             if self._has_moving_atom(x):
                 return f"'{x.name}' has a point mass whose position is uncertain"
             try:
-                term = pm.logp(self._distribution(x), self._stand_ins[x], warn_rvs=False)
+                term = self._log_density_of(x)
             except (NotImplementedError, InputError):
                 return f"'{x.name}' has no density of its own"
             # Lowering opens inner graphs, which would each be compiled.
             self._terms.append(Lowering().lower(pt.as_tensor(term).astype("float64")))
         return None
+
+    def _log_density_of(self, x: Variable) -> Variable:
+        value = self._stand_ins[x]
+        if x in self._couplings:
+            return self._couplings[x].terms(value, self._stand_ins)[0]
+        for marginal, coupling in self._couplings.items():
+            if coupling.copula is x:
+                levels = coupling.terms(self._stand_ins[marginal], self._stand_ins)[1]
+                shape = self._stand_ins[x].type.shape
+                order = np.arange(prod(shape))
+                order[coupling.elements] = len(order) + np.arange(len(coupling.elements))
+                value = pt.concatenate([value.ravel(), levels])[order].reshape(shape)
+        return pm.logp(self._distribution(x), value, warn_rvs=False)
 
     def _has_moving_atom(self, x: Variable) -> bool:
         own = [each for each in self._nodes if each is not x]

@@ -9,7 +9,7 @@ from pymc_reliability.sampling.outcome import Outcome
 from pymc_reliability.sampling.parameter_box import Box
 from pymc_reliability.sampling.problem import Array
 
-_GRID_POINTS = {1: 9, 2: 3, 3: 2}
+_GRID_POINTS = {1: 5, 2: 3, 3: 2}
 _REFINEMENTS = 3
 
 
@@ -17,7 +17,9 @@ def planned_runs(size: int) -> int:
     """About how many runs a search over this many axes takes."""
     if not size:
         return 1
-    return _GRID_POINTS.get(size, 1) ** size + 2 * size * (size > 2) + 2 * _REFINEMENTS * size
+    return (
+        _GRID_POINTS.get(size, 1) ** size + (2 * size if size > 2 else 4) + 2 * _REFINEMENTS * size
+    )
 
 
 class OuterLoop:
@@ -33,7 +35,10 @@ class OuterLoop:
         self.covered = True
 
     def _merit(self, outcome: Outcome) -> float:
-        return self.side * (np.log(max(outcome.pf, 1e-300)) if outcome.found_failure else -700.0)
+        """Signed log pf, less its error: a poor run must not win by luck."""
+        if not outcome.found_failure:
+            return self.side * -700.0
+        return self.side * np.log(max(outcome.pf, 1e-300)) - _noise(outcome)
 
     def _try(self, points: Iterable[Array], evidence: float = 0.0) -> bool:
         """Move to the best of ``points``. False if they could not all be run."""
@@ -61,6 +66,9 @@ class OuterLoop:
         self.covered = self._try([*map(box.clip, hints), box.centre, *map(box.point, grid)])
         if self.best is None:
             return
+        if box.size <= 2:  # the centres of the grid's cells, if the evaluations last
+            middles = (ticks[1:] + ticks[:-1]) / 2
+            self._try(box.point(np.array(unit)) for unit in product(middles, repeat=box.size))
         for axis in box.free if box.size > 2 else ():
             values = box.lower[axis], box.upper[axis], box.centre[axis]
             self.covered &= self._try(self._along(box, axis, values))
@@ -72,9 +80,34 @@ class OuterLoop:
                 self._try(self._along(box, axis, values))
 
     def challenge(self, box: Box, axes: Array) -> None:
-        """Try the far face of axes that were taken to be monotone; only a clear gain counts."""
+        """Try the middle and the far face of axes that were taken to be monotone."""
         for axis in axes if self.best else ():
-            self._try(self._along(box, axis, (box.lower[axis], box.upper[axis])), evidence=4.0)
+            values = box.centre[axis], box.lower[axis], box.upper[axis]
+            self._try(self._along(box, axis, values), evidence=3.0)
+
+    def smoothed(self, box: Box) -> Array:
+        """The best point, moved along each axis to the top of a parabola through its neighbours.
+
+        Near a smooth extreme, neighbours differ by less than their noise, which a fit averages.
+        """
+        assert self.best is not None
+        best = self.best[0]
+        point = best.copy()
+        for axis in box.free:
+            line = [
+                ((place - best)[axis] / box.width[axis], self.side * np.log(run.pf), run.cov)
+                for place, run in self.visited.values()
+                if not np.delete(place - best, axis).any() and 0 < run.cov < np.inf
+            ]
+            near = [row for row in line if abs(row[0]) < 0.4]
+            if len(near) < 5:
+                continue
+            shift, height, noise = np.array(near).T
+            parabola, misfit, *_ = np.polyfit(shift, height, 2, w=1 / noise, full=True)
+            if misfit.sum() < 2 * len(near):  # or the extreme is too sharp for a parabola
+                trials = np.linspace(shift.min(), shift.max(), 101)
+                point[axis] += box.width[axis] * trials[np.argmax(np.polyval(parabola, trials))]
+        return box.clip(point)
 
     @property
     def doubt(self) -> float:

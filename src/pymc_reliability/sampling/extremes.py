@@ -3,13 +3,14 @@
 ``side`` is −1 for the least and +1 for the greatest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_reliability.sampling.levels import resample
-from pymc_reliability.sampling.outcome import FailureSample
+from pymc_reliability.sampling.outcome import FailureSample, Outcome, family_error
 from pymc_reliability.sampling.parameter_box import (
     SAME_PLACE,
     Box,
@@ -24,6 +25,8 @@ from pymc_reliability.sampling.reweighting import FEW_SAMPLES, Reweighted
 
 # A difference in log pf that is not worth a run.
 NEGLIGIBLE = 0.05
+# A mean relative change of the failures' depth that changes pf by a few per cent.
+_SLIGHT = 0.15
 _LOG_TINY = -750.0
 
 
@@ -35,7 +38,7 @@ def trends(
     thetas: Array,
     count: int,
 ) -> Array:
-    """By axis: +1 if pf rises along it, −1 if it falls, and 0 if that is not clear.
+    """By axis: from −1 where pf clearly falls along it, to +1 where it clearly rises.
 
     ``count`` failures are each moved to both ends of each axis with their normals held, which
     is nearly free of noise. A trend is clear if g moves one way at all of them, or hardly at all.
@@ -47,15 +50,14 @@ def trends(
     u = np.tile(failures.u[rows], (2 * box.size, 1))
     with np.errstate(invalid="ignore"):
         change = g(u, moved.reshape(len(u), -1)).reshape(box.size, 2, -1) - failures.g[rows]
-        falls = np.concatenate([change[:, 0], -change[:, 1]], axis=1)
-        net, gross = falls.sum(axis=1), np.abs(falls).sum(axis=1)
-        # pf changes by a factor of about e when g shifts by the failures' typical depth.
-        depth = np.median(-failures.g[rows]) / np.log(2)
-        slight = np.sqrt(np.mean(falls**2, axis=1)) < 0.1 * depth
-        clear = np.isfinite(gross) & ((np.abs(net) > 0.97 * gross) | slight)
-    signs = np.zeros(len(box.lower))
-    signs[box.free] = np.where(clear, np.sign(net), 0.0)
-    return signs
+        # Set against its own depth, a change counts alike in modes of any units.
+        change /= np.abs(change) + np.abs(failures.g[rows]) + 1e-300
+    falls = np.concatenate([change[:, 0], -change[:, 1]], axis=1)
+    net, gross = falls.mean(axis=1), np.abs(falls).mean(axis=1)
+    clear = (np.abs(net) > 0.97 * gross) | (gross < _SLIGHT)
+    leaning = np.zeros(len(box.lower))
+    leaning[box.free] = np.nan_to_num(np.where(clear, np.sign(net), net / (gross + 1e-300)))
+    return leaning
 
 
 def _objective(
@@ -142,3 +144,34 @@ def improve(function: Reweighted, box: Box, side: int, point: Array, evidence: A
         return Step(point, 0.0, 0.0)
     further = box.apart(beyond, path[taken]) > 1e-9
     return Step(path[taken], side * change, change_error, beyond if further else None)
+
+
+def shared(
+    runs: Sequence[Outcome], samples: Sequence[FailureSample], both: Sequence[Array]
+) -> list[Outcome]:
+    """Two independent runs at different θ, each improved by the other.
+
+    ``both`` marks the rows of ``samples`` that also fail at the other θ. Each run thus estimates
+    the probability of failing at both, and their pooled estimate replaces each one's own.
+    """
+    common = [sample.weight * rows for sample, rows in zip(samples, both, strict=True)]
+    means = [terms.sum() for terms in common]
+    if not min(means) > 0:
+        return list(runs)
+
+    def variance(i: int, terms: Array) -> float:
+        """Scaled to the run's own c.o.v., which may know more than its families show."""
+        sample = samples[i]
+        inflation = max(runs[i].cov / max(runs[i].sample.cov, 1e-12), 1.0)
+        return float(inflation * family_error(terms, sample.family, sample.n_families)) ** 2
+
+    relative = [variance(i, common[i]) / means[i] ** 2 + 1e-12 for i in (0, 1)]
+    improved = []
+    for own, other in ((0, 1), (1, 0)):
+        run, trust = runs[own], relative[own] / sum(relative)
+        pf = run.pf + trust * (means[other] - means[own])
+        spread = variance(own, samples[own].weight - trust * common[own])
+        cov = float(np.sqrt(spread + trust**2 * variance(other, common[other])) / pf)
+        draws = np.minimum(pf * (run.belief / run.pf) ** (cov / run.cov), 1.0)
+        improved.append(replace(run, pf=min(pf, 1.0), cov=cov, belief=draws))
+    return improved
