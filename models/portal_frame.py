@@ -5,7 +5,7 @@ M1 to M4 are plastic moments, H and V are loads, and all are dimensionless.
 - ``"precise"``: normal inputs. pf = 1.3228e-5.
 - ``"uncertain_load"``: the mean of V is an interval. pf is in [1.2325e-5, 1.4775e-5].
 - ``"wide_means"``: every mean is an interval. pf is in [1.9313e-6, 0.026622].
-- ``"p_boxes"``: truncated p-boxes around those means. pf is in [0, 0.02056], or wider if they are
+- ``"p_boxes"``: truncated p-boxes around those means. pf is at most 0.02056, or more if they are
   discretised by ``masses``.
 """
 

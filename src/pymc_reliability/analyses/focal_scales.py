@@ -20,7 +20,7 @@ def on_one_scale(session: Session, g: Variable) -> Variable:
     Other methods than subset simulation find the modes from the sign of g alone.
     """
     structure = structure_of(g)
-    if structure is None or not isinstance(session.method, Subset):
+    if structure is None or len(structure.modes) == 1 or not isinstance(session.method, Subset):
         return g
     focal = focal_function(session.model, g)
     if not focal.dim:

@@ -11,9 +11,11 @@ from pymc_reliability.analyses.random_set import random_set_pair
 from pymc_reliability.analyses.system_findings import Findings
 from pymc_reliability.graph.batched import operations
 from pymc_reliability.graph.linearity import is_linear, planes
-from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.graph.model_function import cached, model_function
 from pymc_reliability.inputs.imprecise import ImpreciseRV
+from pymc_reliability.inputs.systems import Structure
 from pymc_reliability.results.systems import ModePf, bounds_group, frechet_rows, modes_group
+from pymc_reliability.sampling.gates import Gate
 
 
 def random_set_bounds(findings: Findings) -> None:
@@ -24,7 +26,8 @@ def random_set_bounds(findings: Findings) -> None:
         if (pf := _closed_form(session.model, variable)) is not None:
             modes.append([ModePf.exact(pf)] * 2)
             continue
-        pair = random_set_pair(session, variable, findings.share(every, i))
+        alone = _alone(session.model, variable, structure.labels[i])
+        pair = random_set_pair(session, alone, findings.share(every, i))
         ends = findings.mode(i, [pair.lower, pair.upper], pair.shortfalls)
         modes.append(sorted(ends, key=lambda end: end.pf))
         proved = proved and pair.attrs["images_proved"]
@@ -47,6 +50,17 @@ def random_set_bounds(findings: Findings) -> None:
         "independence": "random_set",
         "approach": "random_set",
     }
+
+
+def _alone(model: pm.Model, mode: Variable, label: str) -> Variable:
+    """A system of one mode, which has the exact images of a system if it is linear."""
+
+    def build() -> Variable:
+        system = Structure(Gate(label, 1, (0,)), (mode,), (label,)).divided([1.0])
+        system.name = label
+        return system
+
+    return cached(model, (_alone, mode, label), [mode], build)
 
 
 def _closed_form(model: pm.Model, mode: Variable) -> float | None:

@@ -66,6 +66,7 @@ def _probabilities(dt: xr.DataTree, modes: xr.Dataset, title: str | None) -> Pan
     # A mode far below the rest would squeeze them together, so the axis stops short of it.
     floor = max(positive.min(), 1e-12 * positive.max()) / 3
     panel = Panel("probability of failure", "", title, log_x=True, y_ticks=[r[1] for r in rows])
+    panel.y_limits = (-1 - len(rows) / 8, len(rows) - 0.5)  # room for the legend
     label: str | None = "0, or off the scale"
     for y, (visual, _, ends, colour) in enumerate(rows):
         shown = np.maximum(ends, floor)
@@ -86,6 +87,7 @@ def _probabilities(dt: xr.DataTree, modes: xr.Dataset, title: str | None) -> Pan
 def _shares(modes: xr.Dataset, title: str | None) -> Panel:
     labels = [str(label) for label in modes["mode"].values]
     panel = Panel("fraction of the system's failures", "", title, y_ticks=labels)
+    panel.y_limits = (-0.6 - len(labels) / 7, len(labels) - 0.5)
     for y, share in enumerate(modes["share"].values):
         bar = np.array([0.0, share]), np.full(2, y)
         panel.add("share", "line", *bar, color="C0", width=8, label=None if y else "its share")
