@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from hashlib import sha256
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,16 @@ class Calibration:
     @property
     def shape(self) -> tuple[int, int]:
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def digest(self) -> str:
+        """Tells one posterior from another, so that a checkpoint is not resumed on new draws."""
+        digest = sha256()
+        for name, draws in self.posterior.data_vars.items():
+            digest.update(f"{name}{draws.shape}".encode())
+            if draws.dtype.kind in "fiub":
+                digest.update(np.ascontiguousarray(draws.values))
+        return digest.hexdigest()[:16]
 
     def __contains__(self, variable: Variable) -> bool:
         return variable.name in self.posterior.data_vars

@@ -6,6 +6,8 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
+from pymc_reliability.analyses.calibration import read_calibration
+from pymc_reliability.analyses.failed_evaluations import bound_failed
 from pymc_reliability.analyses.given_data import estimate_given_data
 from pymc_reliability.analyses.given_posterior import estimate_given_posterior
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
@@ -83,6 +85,7 @@ def estimate(
     """
     if on_error not in ("raise", "bound"):
         raise InputError(f'on_error must be "raise" or "bound", not {on_error!r}.')
+    calibration = None if posterior is None else read_calibration(posterior)
     session = Session(
         "estimate",
         g,
@@ -97,15 +100,17 @@ def estimate(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"on_error": on_error},
+        options={"on_error": on_error} | ({"posterior": calibration.digest} if calibration else {}),
     )
     if on_error == "bound" and (posterior is not None or data_nodes(session.model)):
         raise InputError(
             'on_error="bound" cannot be combined with data or posterior=. Give g a value where it '
             "fails instead, once below 0 and once above, and estimate pf for both."
         )
-    if posterior is not None:
-        return estimate_given_posterior(session, posterior)
+    if on_error == "bound":
+        return bound_failed(session)
+    if calibration is not None:
+        return estimate_given_posterior(session, calibration)
     if data_nodes(session.model):
         return estimate_given_data(session)
     limit_state = session.limit_state(model_function(session.model, session.g))

@@ -1,16 +1,15 @@
 """``estimate`` over the draws of an existing calibration."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_reliability.analyses.calibration import (
+    Calibration,
     calibration_group,
     chain_efficiency,
     match,
-    read_calibration,
 )
 from pymc_reliability.analyses.session import Session
 from pymc_reliability.graph.draw_function import GraphDrawFunction
@@ -36,9 +35,8 @@ from pymc_reliability.sampling.solve import LEAST_ADAPTIVE_EVALS, default_cap, s
 _PILOT_EVALS = 1200
 
 
-def estimate_given_posterior(session: Session, posterior: Any) -> xr.DataTree:
+def estimate_given_posterior(session: Session, calibration: Calibration) -> xr.DataTree:
     check_method(session.method, "over posterior draws")
-    calibration = read_calibration(posterior)
     matching = match(session.model, session.g, calibration)
     function = GraphDrawFunction.of(
         session.model, session.g, matching.variables, matching.values, session.backend

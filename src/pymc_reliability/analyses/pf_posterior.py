@@ -38,6 +38,8 @@ from pymc_reliability.sampling.problem import LimitState, Problem
 from pymc_reliability.sampling.settings import FORM, Line, MonteCarlo, Subset
 
 DEFAULT_MAX_EVALS = 50_000
+# One run serves many draws, so its error does not average out in their quantiles.
+DEFAULT_TARGET_COV = 0.03
 _QUANTILES = (0.05, 0.5, 0.95)
 # A warning is due if more than this share of draws has a c.o.v. above the limit.
 _POOR_SHARE, _POOR_COV = 0.03, 0.3
@@ -82,7 +84,8 @@ def pf_posterior(
         A strict cap on evaluations of g for all draws together. By default 50,000, or a million
         for Monte Carlo and subset simulation.
     target_cov : float, None or "auto"
-        The c.o.v. to aim at in each run. Draws with more than 1.5 times this get further runs.
+        The c.o.v. to aim at in each run, 0.03 by default. Draws with more than twice this get
+        further runs.
 
     Returns
     -------
@@ -91,6 +94,7 @@ def pf_posterior(
         calibration's own chains and draws. ``estimate`` and ``posterior`` describe their mean.
     """
     chosen = [over] if isinstance(over, str | Variable) else list(over or ())
+    calibration = read_calibration(posterior)
     session = Session(
         "pf_posterior",
         g,
@@ -105,11 +109,12 @@ def pf_posterior(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"over": [getattr(x, "name", x) for x in chosen]},
+        options={"over": [getattr(x, "name", x) for x in chosen], "posterior": calibration.digest},
     )
+    if target_cov == "auto" and session.target_cov:
+        session.target_cov = DEFAULT_TARGET_COV
     if over is not None and not chosen:
         raise InputError("over is empty. Name at least one calibrated parameter, or leave it out.")
-    calibration = read_calibration(posterior)
     parameters = list(dict.fromkeys(find_variable(session.model, x) for x in chosen))
     if absent := [str(x.name) for x in parameters if x not in calibration]:
         held = ", ".join(map(str, calibration.posterior.data_vars))
@@ -170,16 +175,13 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
         problem.n_evals = session.n_evals
         return outcome
 
-    tolerance = 0.0 if session.fill else 1.5 * (session.target_cov or 0.1)
-    mixed_run, single_run = per_draw.run_sizes(cap)
-    if len(function.thetas) * single_run <= cap:
+    tolerance = 0.0 if session.fill else 2 * (session.target_cov or 0.1)
+    if len(function.thetas) * per_draw.anchor_size(cap) <= cap:
         return per_draw.one_by_one(function, solve, cap // len(function.thetas))
     density = densities(session.model, [session.g], variables)
     # These methods follow a smooth g, which a mixture of draws is not.
     if density.obstacle or function.data or isinstance(method, FORM | Line):
-        return per_draw.by_interpolation(
-            session.rng, function, solve, problem, tolerance, single_run
-        )
+        return per_draw.by_interpolation(session.rng, function, solve, problem, tolerance)
     return per_draw.by_reweighting(
         session.rng,
         function,
@@ -188,7 +190,6 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
         solve,
         problem,
         tolerance,
-        mixed_run,
     )
 
 

@@ -67,6 +67,12 @@ class GraphDrawFunction:
         value, slope = self.function.with_gradient(u, *self.given(draws))
         return value, slope
 
+    def margins(self, u: Array, draws: Array) -> Array:
+        return np.stack(self.function.margins(u, *self.given(draws), backend=self.backend), axis=1)
+
+    def mode(self, index: int) -> Self:
+        return replace(self, function=self.function.modes[index])
+
     def physical(self, u: Array, draws: Array) -> dict[str, Array]:
         given = self.given(draws)
         names = [x.name for x in self.function.given[: len(self.values)]]

@@ -129,6 +129,7 @@ class ConditionedModel:
         outputs = [function.lowering.lower(x) for x in graphs]
         self.batched = Batched(function.inputs, outputs)
         self.columns = _columns_read(outputs, function)
+        self.hubs = _hubs(self.columns, function)
         sizes = [x.data.size for x in ancestors(outputs) if isinstance(x, Constant) and x.ndim == 1]
         sizes += [prod(shape_of(root.rvs_to_values[x])) for x in root.observed_RVs]
         numbers = max([*sizes, function.dim, 1])
@@ -138,7 +139,9 @@ class ConditionedModel:
         """Both functions, at the model's present data."""
         given = observed_under(self._model, self._roots).values()
         limit_state = self.function.limit_state(*given, backend=backend)
-        return limit_state, GraphLikelihood(self.batched, self.columns, self.chunk, limit_state)
+        return limit_state, GraphLikelihood(
+            self.batched, self.columns, self.hubs, self.chunk, limit_state
+        )
 
 
 def _columns_read(outputs: Sequence[Variable], function: ModelFunction) -> Array:
@@ -149,12 +152,19 @@ def _columns_read(outputs: Sequence[Variable], function: ModelFunction) -> Array
     return np.unique(np.concatenate([x.ravel() for x in columns] or [[0]])).astype(int)
 
 
+def _hubs(columns: Array, function: ModelFunction) -> Array:
+    """Which columns are those of scalar variables, as hyper-parameters mostly are."""
+    blocks = function.lowering.blocks
+    return np.isin(columns, [block.start for block in blocks if prod(block.shape) == 1])
+
+
 @dataclass(frozen=True)
 class GraphLikelihood:
     """The likelihood in the form that the estimators take: a function of ``columns`` of u."""
 
     batched: Batched
     columns: Array
+    hubs: Array
     chunk: int
     limit_state: GraphLimitState
 

@@ -13,6 +13,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_reliability.errors import InputError, ReliabilityError
+from pymc_reliability.execution.evaluator import Evaluator
 from pymc_reliability.graph.batched import Batched
 from pymc_reliability.graph.likelihood import conditioned_model, data_nodes
 from pymc_reliability.graph.model_function import (
@@ -123,7 +124,8 @@ class KernelStep(BlockedStep):
 
         build = _given_data if data_nodes(model) else _without_data
         # Each chain picks one of the starts with its own generator, so a fixed seed is harmless.
-        self._moves = build(np.random.default_rng(0), model, g, self.threshold, self.name)
+        with Evaluator():  # the search goes far out, where a solver may fail without harm
+            self._moves = build(np.random.default_rng(0), model, g, self.threshold, self.name)
         function = self._moves.limit_state.function
         self._values = Batched(function.inputs, _value_graphs(model, function))
         self._tunes = tune
@@ -145,13 +147,17 @@ class KernelStep(BlockedStep):
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         limit_state, kernel, target, _, spread = self._moves
         width = kernels.widths(kernel, self.scale, spread)
+        before = self.u
         (self.u, self.computed), [accepted] = kernels.step(
             self.rng, kernel, target, Chains(self.u, self.computed), width
         )
+        # A proposal that keeps every coordinate that matters is no move, though it is admitted.
+        change = np.abs(self.u - before)[0, np.isfinite(spread)]
+        accepted = bool(accepted and change.max() > 1e-12)
         if self.tune:
             self.tuned_steps += 1
-            change = (accepted - kernels.TARGET_ACCEPTANCE) / self.tuned_steps**0.6
-            self.scale = min(self.scale * np.exp(change), kernel.widest / spread.min())
+            rise = (accepted - kernels.TARGET_ACCEPTANCE) / self.tuned_steps**0.6
+            self.scale = min(self.scale * np.exp(rise), kernel.widest / spread.min())
         row = self._values(self.u, *(x[None] for x in limit_state.given))
         values = {name: np.asarray(x[0]) for name, x in zip(self.var_names, row, strict=True)}
         stats = {

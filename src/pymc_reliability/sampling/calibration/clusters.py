@@ -1,12 +1,14 @@
 """Fit a Gaussian mixture with full covariances to weighted points of any scale and shape."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_reliability.sampling.calibration.reference import Reference
+from pymc_reliability.sampling.calibration.warp import Warp, fit_warp
 from pymc_reliability.sampling.levels import resample
-from pymc_reliability.sampling.mixture import Gaussian, Mixture, effective_size
+from pymc_reliability.sampling.mixture import Gaussian, effective_size
 from pymc_reliability.sampling.problem import Array
 
 _MOST_CLUSTERS = 10
@@ -16,11 +18,15 @@ _LEAST_VARIANCE = 1e-10
 
 @dataclass(frozen=True)
 class Clusters:
-    """Gaussians with these ``weights``, rows of ``means`` and stack of ``covariances``."""
+    """Gaussians with these ``weights``, rows of ``means`` and stack of ``covariances``.
+
+    Where a warp fits the same points better, ``warped`` holds it and the clusters behind it.
+    """
 
     weights: Array
     means: Array
     covariances: Array
+    warped: tuple[Warp, "Clusters"] | None = None
 
     @classmethod
     def standard(cls, dim: int) -> "Clusters":
@@ -44,14 +50,32 @@ class Clusters:
             for mean, axes, variances in zip(self.means, vectors, values, strict=True)
         ]
 
-    def defensive(self, basis: Array | None = None) -> Mixture:
-        """The mixture with a wide copy of each cluster, and more weight on the small ones."""
-        shares = 0.85 * self.weights + 0.15 / len(self.weights)
-        dim = self.means.shape[1]
-        return Mixture(
-            [*self.gaussians(basis), *self.gaussians(basis, 1 + 5 / dim**0.75)],
-            np.append(0.85 * shares, 0.15 * shares),
+    def defensive(self, basis: Array | None = None) -> Reference:
+        """The mixture with a wide copy of each cluster."""
+        return self.layered(basis, {1.0: 0.85, 1 + 5 / self.means.shape[1] ** 0.75: 0.15})
+
+    def layered(
+        self, basis: Array | None, layers: Mapping[float, float], warp: Warp | None = None
+    ) -> Reference:
+        """Copies of each cluster: ``layers`` maps a factor on the variance to its share."""
+        shares = 0.85 * self.weights + 0.15 / len(self.weights)  # small clusters are kept in view
+        own = Reference.of(
+            [each for factor in layers for each in self.gaussians(basis, factor)],
+            np.outer(list(layers.values()), shares).ravel(),
+            warp if warp is None or basis is None else warp.placed(np.argmax(basis, axis=1)),
         )
+        if self.warped is None:
+            return own
+        warp, straight = self.warped
+        # Only warped components follow a thin ridge, so some must reach far along it.
+        far = straight._along(warp.hubs, 1 + 6 / len(warp.hubs)).layered(basis, {1.0: 1.0}, warp)
+        return Reference.blend([straight.layered(basis, layers, warp), far, own], [0.6, 0.3, 0.1])
+
+    def _along(self, columns: Array, factor: float) -> "Clusters":
+        """With the variance of ``columns`` times ``factor``, and the rest the same given them."""
+        cross = self.covariances[:, columns]
+        explained = cross.transpose(0, 2, 1) @ np.linalg.solve(cross[:, :, columns], cross)
+        return replace(self, covariances=self.covariances + (factor - 1) * explained)
 
     def modes(self) -> "Clusters":
         """With clusters that touch merged into one, the heaviest first."""
@@ -68,14 +92,20 @@ class Clusters:
 
 
 def fit_clusters(
-    rng: np.random.Generator, x: Array, weights: Array, frame: Array, worth: float = np.inf
+    rng: np.random.Generator,
+    x: Array,
+    weights: Array,
+    frame: Array,
+    hierarchy: tuple[Array, Array],
+    worth: float = np.inf,
 ) -> Clusters:
     """As many clusters as the points can support.
 
     A covariance leaves the shape of ``frame`` only by as much as stands out from noise.
     Correlated points are ``worth`` fewer independent ones than their weights suggest.
+    ``hierarchy`` gives the columns that may be hubs of a warp, and those that may be its leaves.
     """
-    size = max(1200, 40 * x.shape[1])
+    size = max(1200, 120 * x.shape[1])
     worth = max(min(effective_size(weights), worth, size), 2.0)
     if np.count_nonzero(weights) > size:
         rows, weights = np.unique(resample(rng, weights, size), return_counts=True)
@@ -83,16 +113,26 @@ def fit_clusters(
     x, weights = x[weights > 0], weights[weights > 0]
     # From here a weight is a number of independent points.
     counts = weights * (worth / weights.sum())
+    clusters = _fit(x, counts, frame)
+    if (warp := fit_warp(x, counts, *hierarchy)) is None:
+        return clusters
+    straight = frame.copy()
+    straight[warp.leaves], straight[:, warp.leaves] = 0.0, 0.0
+    straight[warp.leaves, warp.leaves] = 1.0
+    return replace(clusters, warped=(warp, _fit(warp.straighten(x)[0], counts, straight, 3)))
+
+
+def _fit(x: Array, counts: Array, frame: Array, most: int = _MOST_CLUSTERS) -> Clusters:
     values, vectors = np.linalg.eigh(frame)
     sizes = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-    root, centre = (vectors * sizes) @ vectors.T, counts @ x / worth
+    root, centre = (vectors * sizes) @ vectors.T, counts @ x / counts.sum()
     z = (x - centre) @ (vectors / sizes) @ vectors.T
 
     settled: list[Array] = []
     waiting = [counts]
     while waiting:
         part = waiting.pop(0)
-        room = len(settled) + len(waiting) + 2 <= _MOST_CLUSTERS
+        room = len(settled) + len(waiting) + 2 <= most
         if room and (halves := _split(z, part)) is not None:
             waiting.extend(halves)
         else:

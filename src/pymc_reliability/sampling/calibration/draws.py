@@ -12,6 +12,7 @@ from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.levels import resample
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array, LimitState, Problem
+from pymc_reliability.sampling.systems import System
 
 # An average that effectively rests on fewer draws than this says little of the posterior's own.
 FEW_DRAWS = 20.0
@@ -40,6 +41,12 @@ class DrawFunction(Protocol):
 
     def at(self, draw: int) -> LimitState: ...
 
+    def margins(self, u: Array, draws: Array) -> Array:
+        """For a system, a column for each mode."""
+        ...
+
+    def mode(self, index: int) -> "DrawFunction": ...
+
 
 @dataclass(frozen=True)
 class OverDraws:
@@ -58,6 +65,21 @@ class OverDraws:
     @property
     def has_gradient(self) -> bool:
         return self.function.has_gradient
+
+    @property
+    def system(self) -> System | None:
+        system = getattr(self.function.at(0), "system", None)
+        return system and replace(system, margins=self._margins, mode=self._mode)
+
+    @property
+    def in_process(self) -> bool:
+        return getattr(self.function.at(0), "in_process", False)
+
+    def _margins(self, u: Array) -> Array:
+        return self.function.margins(u[:, :-1], self.draws(u))
+
+    def _mode(self, index: int) -> "OverDraws":
+        return replace(self, function=self.function.mode(index))
 
     @cached_property
     def _edges(self) -> Array:

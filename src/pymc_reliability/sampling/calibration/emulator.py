@@ -11,7 +11,7 @@ _AMPLITUDES = (0.03, 0.1, 0.3, 1.0, 3.0)
 _LENGTHS = (1.0, 2.0, 4.0, 8.0)
 # The part of the index that the features do not explain at all.
 _NUGGETS = (0.002, 0.02, 0.06, 0.2)
-_TREND_VARIANCE = 4.0
+_TREND_VARIANCE = 25.0
 
 
 def emulate(

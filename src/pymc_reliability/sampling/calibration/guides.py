@@ -8,7 +8,8 @@ from scipy.special import log_ndtr
 
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.sampling.calibration.clusters import Clusters
-from pymc_reliability.sampling.calibration.moves import Conditioned, stretched
+from pymc_reliability.sampling.calibration.moves import Conditioned
+from pymc_reliability.sampling.calibration.reference import stretched
 from pymc_reliability.sampling.calibration.subset import Updated
 from pymc_reliability.sampling.calibration.tempering import Tempered, temper
 from pymc_reliability.sampling.kernels import KERNELS
@@ -103,8 +104,8 @@ def failure_first(
     """
     problem.stage = "conditioning the failures"
     levels = 2 + max(len(run.levels) for run in updated.posterior.runs)
-    draws = int(min(rows / levels / 0.6, 400 + 40 * len(basis)))
-    if draws < 100:
+    draws = int(min(rows / levels / 0.7, 400 + 40 * len(basis)))
+    if draws < 50:
         return None
     own = Problem(
         problem.limit_state,

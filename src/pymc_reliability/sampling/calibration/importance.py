@@ -8,22 +8,30 @@ from scipy.linalg import block_diag, orth
 
 from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.calibration.clusters import Clusters, fit_clusters
+from pymc_reliability.sampling.calibration.moves import Preconditioned
+from pymc_reliability.sampling.calibration.reference import Reference
 from pymc_reliability.sampling.calibration.subset import Updated
-from pymc_reliability.sampling.calibration.tempering import log_weights
+from pymc_reliability.sampling.calibration.tempering import log_weights, worth_of
 from pymc_reliability.sampling.importance import (
     UNDEFINED_SHARE,
+    pareto_k,
     runs_of,
     trustworthy,
     weight_statistics,
 )
-from pymc_reliability.sampling.mixture import Gaussian, Mixture, effective_size
+from pymc_reliability.sampling.kernels import KERNELS, Chains, rescaled
+from pymc_reliability.sampling.levels import resample, run_chains
+from pymc_reliability.sampling.mixture import Gaussian, effective_size
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
-from pymc_reliability.sampling.problem import Array, Effort, Problem
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
 
 # Up to this many uninformed columns are all fitted. Of more, only the directions that stand out.
 _FEW_COLUMNS = 8
 # The share of draws kept for the first proposal, which watches regions that later fits drop.
 _WATCH = 0.15
+_CHAIN_LENGTH = 8
+# A proposal that had to creep along a ridge still falls this far short, unseen by its weights.
+_CREEP_ERROR = 0.07
 _BATCH_NUMBERS = 2**20
 
 
@@ -58,12 +66,12 @@ def fitted_proposal(
     weights: Array,
     worth: float = np.inf,
     hints: Sequence[Gaussian] = (),
-) -> Mixture:
+) -> Reference:
     """A mixture for weighted failures: each cluster as it is, wider, and wider still."""
     basis = active_basis(updated, u, weights, worth, hints)
     inner = updated.posterior.clusters.frame
     frame = block_diag(inner, np.eye(len(basis) - len(inner)))
-    clusters = fit_clusters(rng, u @ basis.T, weights, frame, worth)
+    clusters = fit_clusters(rng, u @ basis.T, weights, frame, updated.data.hierarchy, worth)
     wider = 1 + 2 / len(basis) ** 0.75
     # Weights have a finite variance only if no direction is much narrower than the posterior.
     root = np.linalg.cholesky(frame)
@@ -71,19 +79,42 @@ def fitted_proposal(
     values, vectors = np.linalg.eigh(inverse @ clusters.covariances @ inverse.T)
     axes = root @ vectors * np.sqrt(np.maximum(values * wider, 1.0))[:, None]
     broad = Clusters(clusters.weights, clusters.means, axes @ axes.transpose(0, 2, 1))
-    shares = 0.85 * clusters.weights + 0.15 / len(clusters.weights)
-    return Mixture(
-        [*clusters.gaussians(basis), *clusters.gaussians(basis, wider), *broad.gaussians(basis)],
-        np.outer([0.45, 0.25, 0.3], shares).ravel(),
-    )
+    close = clusters.layered(basis, {1.0: 0.55, wider: 0.35, wider**2: 0.1})
+    return Reference.blend([close, broad.layered(basis, {1.0: 1.0})], [0.8, 0.2])
 
 
-def blend(mixtures: Sequence[Mixture], shares: Sequence[float]) -> Mixture:
-    pairs = list(zip(mixtures, shares, strict=True))
-    return Mixture(
-        [component for mixture, _ in pairs for component in mixture.components],
-        np.concatenate([share * mixture.weights for mixture, share in pairs]),
-    )
+def _flattened(weights: Array, wanted: float) -> Array:
+    """Where a few points dominate, flatter weights lead toward them without collapsing."""
+    while effective_size(weights) < min(wanted, len(weights) / 2):
+        weights = (weights / weights.max()) ** 0.8
+    return weights
+
+
+class NanAs:
+    """A limit state that has ``value`` where another is NaN. ``met`` tells if that has happened."""
+
+    def __init__(self, inner: LimitState, value: float) -> None:
+        self.inner, self.value, self.dim, self.met = inner, value, inner.dim, False
+
+    def __getattr__(self, name: str) -> object:
+        if name not in ("cost", "spent"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __call__(self, u: Array) -> Array:
+        g = self.inner(u)
+        self.met |= bool(np.isnan(g).any())
+        return np.where(np.isnan(g), self.value, g)
+
+
+def sound(sample: FailureSample) -> bool:
+    """Whether the weights can be believed.
+
+    A proposal that fits a posterior poorly shows only as a moderately heavy tail, while the
+    estimate is low by several of its standard errors.
+    """
+    efficient = sample.ess > len(sample) / 8
+    return trustworthy(sample) and (efficient or not pareto_k(sample.weight) > 0.6)
 
 
 class PosteriorSampler:
@@ -97,7 +128,7 @@ class PosteriorSampler:
         rng: np.random.Generator,
         problem: Problem,
         updated: Updated,
-        first: Mixture,
+        first: Reference,
         chains: int,
         hints: Sequence[Gaussian] = (),
     ) -> None:
@@ -106,12 +137,14 @@ class PosteriorSampler:
         self.chains, self.hints = chains, hints
         self.rounds: list[FailureSample] = []
         self.settled = 0
+        self._fitted_mean: Array | None = None
+        self._restless = self._crept = 0
         self._undefined = 0.0
         self._undefined_at: tuple[float, Array] | None = None
 
     def draw(self, size: float) -> FailureSample:
         size, data, parts = int(min(size, self.problem.remaining)), self.updated.data, []
-        batch = max(_BATCH_NUMBERS // max(self.problem.dim, len(self.mixture.components)), 100)
+        batch = max(_BATCH_NUMBERS // max(self.problem.dim, len(self.mixture.weights)), 100)
         for start in range(0, size, batch):
             u = self.mixture.draw(self.rng, min(batch, size - start))
             g = self.problem.tolerant(u)
@@ -126,7 +159,21 @@ class PosteriorSampler:
             parts.append((u[rows[kept]], g[rows[kept]], weights[kept] / size, start + rows[kept]))
         u, g, weight, family = (np.concatenate(column) for column in zip(*parts, strict=True))
         self.rounds.append(FailureSample(u, g, weight, family, family % self.chains, size))
+        # A proposal that is still creeping toward the failures gives a low pf with small error
+        # bars. The longer it has crept, the more calm rounds it takes to be believed.
+        drifts = self._drifts(self.rounds[-1])
+        self._crept += drifts
+        self._restless = min(self._restless + 1, 2) if drifts else max(self._restless - 1, 0)
         return self.rounds[-1]
+
+    def _drifts(self, latest: FailureSample) -> bool:
+        """Whether the weighted failures lie clearly off those that the proposal was fitted to."""
+        if self._fitted_mean is None or not len(latest):
+            return False
+        x, shares = latest.u[:, self.updated.data.columns], latest.weight / latest.pf
+        offset = shares @ x - self._fitted_mean
+        variance = shares @ (x - shares @ x) ** 2
+        return bool(np.any(offset**2 > variance * (0.02 + 12 / latest.ess)))
 
     def adapt(self, size: float, allowance: float) -> FailureSample:
         """Draw and refit until a round is good or the allowance is spent; return that round."""
@@ -134,26 +181,53 @@ class PosteriorSampler:
         last_eval = self.problem.n_evals + allowance
         while True:
             latest = self.draw(size)
+            left = min(last_eval - self.problem.n_evals, self.problem.remaining - size)
+            if latest.ess < 8 * len(self.updated.basis) + 20 and left > 2 * size:
+                self._refit_to_chains(latest, int(size))
+                continue
             self._refit()
-            good = latest.ess > max(60.0, size / 10)
-            if good or self.problem.n_evals + size > last_eval or self.problem.remaining < 2 * size:
+            if (latest.ess > max(60.0, size / 8) and not self._restless) or left < size:
                 self.settled = len(self.rounds)
                 return latest
+
+    def _refit_to_chains(self, latest: FailureSample, size: int) -> None:
+        """Weights that a few points dominate teach little. Markov chains from them spread out."""
+        if not len(latest):
+            return
+        rng, weights = self.rng, _flattened(latest.weight, 10)
+        seeds = resample(rng, weights, max(size // _CHAIN_LENGTH, 2))
+        u, g, width = latest.u[seeds], latest.g[seeds], 0.5
+        defined = self.problem.view(NanAs(self.problem.limit_state, np.inf))
+        target = replace(self.updated.target, problem=defined, threshold=0.0)
+        for _ in range(3):
+            if self.problem.remaining < 2 * size:
+                return
+            target = replace(target, reference=self.mixture)
+            kernel = Preconditioned(KERNELS["conditional_sampling"], self.mixture)
+            chains = Chains(u, target.values(u, g))
+            moved = run_chains(rng, kernel, target, chains, seeds, np.array([width]), size)
+            self._fit(moved.u, np.ones(size), _WATCH, 2 * worth_of(moved))
+            u, g = moved.u[-len(seeds) :], moved.values[-len(seeds) :, 0]
+            width = min(rescaled(width, moved.acceptance), 1.0)
 
     def _refit(self) -> None:
         found = [each.thinned(self.rng, 3000) for each in self.rounds if each.pf > 0]
         if not found:
             return
         u = np.concatenate([each.u for each in found])
-        weights = np.concatenate([each.weight / each.pf * each.ess for each in found])
-        # Where a few points dominate, flatter weights lead toward them without collapsing.
+        # An early round that gave far less than the latest saw only part of the failures.
+        seen = np.minimum([each.pf / found[-1].pf * 1.2 for each in found], 1.0) ** 4
+        pairs = zip(found, np.maximum(seen, 1e-12), strict=True)
+        weights = np.concatenate([each.weight / each.pf * each.ess * part for each, part in pairs])
         wanted = min(4 * len(self.updated.basis) + 20, len(u) / 2)
         watch = _WATCH if effective_size(weights) >= wanted else 0.4
-        while effective_size(weights) < wanted:
-            weights = (weights / weights.max()) ** 0.8
         if len(u) >= 10:
-            fitted = fitted_proposal(self.rng, self.updated, u, weights, hints=self.hints)
-            self.mixture = blend([fitted, self.first], [1 - watch, watch])
+            self._fit(u, _flattened(weights, wanted), watch)
+
+    def _fit(self, u: Array, weights: Array, watch: float, worth: float = np.inf) -> None:
+        fitted = fitted_proposal(self.rng, self.updated, u, weights, worth, self.hints)
+        self._fitted_mean = np.average(u[:, self.updated.data.columns], axis=0, weights=weights)
+        self.mixture = Reference.blend([fitted, self.first], [1 - watch, watch])
 
     def finish(self, effort: Effort, draws: int | None = None, adapting: bool = True) -> None:
         """Sample to the target, to the cap, or for ``draws`` a chain."""
@@ -175,7 +249,7 @@ class PosteriorSampler:
             allowed = max(effort.target_cov**2 - own**2, effort.target_cov**2 / 4)
             missing = sample.cov**2 / allowed - 1
             wanted = done * (1.1 * missing + 0.1) if missing > 0 else 0
-            wanted = wanted or (0 if trustworthy(sample) else done)
+            wanted = wanted or (0 if sound(sample) and not self._restless else done)
         step = max(1.5 * sum(each.n_families for each in self.rounds), 2000)
         wanted = min(wanted, self.problem.remaining)
         return int(wanted if wanted < 1.6 * step else step)
@@ -195,12 +269,15 @@ class PosteriorSampler:
             return None
         statistics = weight_statistics(sample) | {"undefined_probability": undefined}
         cov = spread = float(np.hypot(sample.cov, self.updated.posterior.evidence_cov))
+        if self._crept > 1:
+            spread = float(np.hypot(cov, _CREEP_ERROR))
         shortfalls = list(belief.missed_target(cov, effort))
-        if not trustworthy(sample):
-            spread = max(2 * cov, 3 * statistics["largest_weight"])
+        if not sound(sample) or self._restless:
+            spread = max(3 * cov, 3 * statistics["largest_weight"], 0.25)
             message = (
-                f"A few samples carry the estimate (effective size {sample.ess:.0f}), so pf may be "
-                'too low. The posterior is widened. Raise max_evals, or use method="subset".'
+                f"The importance density does not yet fit the failures (effective size "
+                f"{sample.ess:.0f}), so pf may be too low. The posterior is widened. Raise "
+                'max_evals, or compare with method="subset".'
             )
             shortfalls.insert(0, Shortfall("heavy_weights", message))
         freedom = 2 * effective_size((sample.weight / sample.pf) ** 2) + 2

@@ -1,13 +1,13 @@
 """Markov moves on a posterior, in coordinates where a fitted mixture is standard normal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from pymc_reliability.errors import EvaluationError
+from pymc_reliability.sampling.calibration.reference import Reference
 from pymc_reliability.sampling.kernels import Kernel
-from pymc_reliability.sampling.mixture import Gaussian, Mixture
 from pymc_reliability.sampling.problem import Array, Problem
 
 # The columns of a population's values. The last is the log of the prior over the reference.
@@ -21,6 +21,11 @@ class Likelihood(Protocol):
     @property
     def columns(self) -> Array: ...
 
+    @property
+    def hubs(self) -> Array:
+        """Which of those columns belong to parameters that the others may hang on."""
+        ...
+
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """For each row its logarithm, and a measure that is ≤ 0 where all inequalities hold."""
         ...
@@ -33,6 +38,7 @@ class Data:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.columns = likelihood, likelihood.columns
+        self.hierarchy = np.flatnonzero(likelihood.hubs), np.flatnonzero(~likelihood.hubs)
         self.n_evals = 0
         self.n_undefined = 0
         self.undefined_at: Array | None = None
@@ -63,7 +69,7 @@ class Conditioned:
 
     data: Data
     columns: Array
-    reference: Mixture
+    reference: Reference
     power: float = 1.0
     slack: float = np.inf
     problem: Problem | None = None
@@ -90,17 +96,6 @@ class Conditioned:
         return accepted, values
 
 
-def whitened(gaussian: Gaussian, u: Array) -> Array:
-    """The inverse of ``gaussian.draw``."""
-    return stretched(gaussian, u - gaussian.mean, -1)
-
-
-def stretched(gaussian: Gaussian, z: Array, power: int = 1) -> Array:
-    """Rows times a power of the covariance's square root."""
-    scaled = replace(gaussian, base=gaussian.base**power, variances=gaussian.variances**power)
-    return replace(scaled, mean=np.zeros_like(gaussian.mean)).draw(z)
-
-
 class Preconditioned:
     """A kernel made reversible for a Gaussian mixture, the ``reference``, in place of the prior.
 
@@ -109,23 +104,15 @@ class Preconditioned:
     component, which carries it between modes.
     """
 
-    def __init__(self, kernel: Kernel, reference: Mixture) -> None:
+    def __init__(self, kernel: Kernel, reference: Reference) -> None:
         self.kernel, self.reference, self.widest = kernel, reference, kernel.widest
 
     def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
-        mixture, n = self.reference, len(u)
-        own = _pick(rng, mixture.shares(u)[0])
-        other = _pick(rng, np.broadcast_to(mixture.weights, (n, len(mixture.weights))))
-        other = np.where(rng.random(n) < _JUMP_RATE, other, own)
-        z = np.empty_like(u)
-        for k in np.unique(own):
-            z[own == k] = whitened(mixture.components[k], u[own == k])
+        reference, n = self.reference, len(u)
+        shares = np.cumsum(reference.shares(u)[0], axis=1)[:, :-1]
+        own = np.sum(shares < rng.random((n, 1)), axis=1)
+        other = np.where(rng.random(n) < _JUMP_RATE, reference.pick(rng, n), own)
         # No one width suits every part of a posterior.
         varied = np.minimum(width * 2 ** rng.uniform(-0.7, 1.2, (n, 1)), self.widest)
-        self.kernel.propose(rng, z, varied, out)
-        for k in np.unique(other):
-            out[other == k] = mixture.components[k].draw(out[other == k])
-
-
-def _pick(rng: np.random.Generator, shares: Array) -> Array:
-    return np.sum(np.cumsum(shares, axis=1)[:, :-1] < rng.random((len(shares), 1)), axis=1)
+        self.kernel.propose(rng, reference.standardised(u, own), varied, out)
+        out[:] = reference.placed(out, other)

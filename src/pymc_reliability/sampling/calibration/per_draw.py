@@ -18,17 +18,19 @@ from pymc_reliability.sampling.calibration.draws import (
 )
 from pymc_reliability.sampling.calibration.emulator import emulate
 from pymc_reliability.sampling.outcome import Outcome
-from pymc_reliability.sampling.problem import Array, Problem
+from pymc_reliability.sampling.problem import GRADIENT_COST, Array, Problem
 from pymc_reliability.sampling.reweighting import FEW_SAMPLES, Density, Reweighted
 
 # The fewest evaluations with which a run is worth making.
 LEAST_RUN = 600
 _REWEIGHTED_RUNS = 12
+_TRIAL_RUNS = 3
 _ANCHORS = 26
 _KEPT_FAILURES = 2500
 _TABLE_NUMBERS = 2**21
 # A run that finds no failure only bounds pf, so its index is given this standard error.
 _BOUND_ERROR = 1.0
+_FARTHEST = 100.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,6 @@ def by_reweighting(
     solve: Solver,
     problem: Problem,
     tolerance: float,
-    run_size: int,
 ) -> PerDraw:
     """Runs on mixtures of draws, reweighted to each of them.
 
@@ -63,7 +64,9 @@ def by_reweighting(
     thetas, n = function.thetas, len(function.thetas)
     pf, cov, guess = np.zeros(n), np.full(n, np.inf), np.zeros(n)
     ceiling, tried = np.ones(n), np.zeros(n, dtype=int)
-    errors, runs = [], []
+    errors: list[Array] = []
+    runs = []
+    run_size = max(problem.remaining / _REWEIGHTED_RUNS, 2000)
     members = first_order(thetas)
     while True:
         limit_state = OverDraws(function, members)
@@ -88,6 +91,13 @@ def by_reweighting(
         bad = np.flatnonzero((cov > tolerance) & ~hopeless)
         if not len(bad) or problem.remaining < LEAST_RUN or len(runs) > 10 * _REWEIGHTED_RUNS:
             break
+        # Where draws hardly overlap, each run serves too few of them.
+        if len(runs) == _TRIAL_RUNS and np.mean(np.isfinite(cov) & (cov > 0.2)) > 0.4:
+            other = by_interpolation(rng, function, solve, problem, tolerance)
+            better = cov < other.cov
+            pf, cov = np.where(better, pf, other.pf), np.where(better, cov, other.cov)
+            mean_cov = cov[np.isfinite(cov)] @ pf[np.isfinite(cov)] / pf.sum()
+            return PerDraw(pf, cov, mean_cov, (*runs, *other.runs), "reweighting and interpolation")
         members = _next_members(bad[np.argsort(guess[bad], kind="stable")], guess, cov)
     # Within a run the errors of draws are taken to move together, which is the cautious view.
     mean_cov = np.linalg.norm([each @ pf / pf.sum() for each in errors]) if pf.any() else np.inf
@@ -158,18 +168,17 @@ def by_interpolation(
     solve: Solver,
     problem: Problem,
     tolerance: float,
-    run_size: int,
 ) -> PerDraw:
     """Runs at a few draws, each placed where the index is least certain, and a smooth fit.
 
     Besides θ the fit sees g for every draw at a typical failure, which to first order is the
     change in the index. So it works with many parameters.
     """
-    z = standardised(function.thetas)
+    z, run_size = standardised(function.thetas), anchor_size(problem.remaining)
     anchors = [int(np.argmin(np.sum(z**2, axis=1)))]
     runs = [solve(function.at(anchors[0]), int(min(run_size, problem.remaining)))]
     points = telling_points(rng, runs[0], function.dim)
-    trend = _trend(margins(rng, problem, function.thetas, points, problem.remaining / 3))
+    trend = _trend(rng, function, problem, points)
     if z.shape[1] > 6:  # in many dimensions every draw is far from every other
         z = z @ np.linalg.svd(z[:1000], full_matrices=False)[2][:12].T / np.sqrt(z.shape[1] / 6)
     # A straight trend is best pinned down near its ends, and at the draws that carry the mean.
@@ -177,19 +186,22 @@ def by_interpolation(
     opening = [int(lead[int(q * (len(lead) - 1))]) for q in (0.03, 0.97, 0.0, 0.998, 0.25, 0.75)]
     while True:
         beta, error = emulate(trend, z, np.array(anchors), *np.transpose([*map(_index_of, runs)]))
-        cov = np.sqrt(np.expm1(np.minimum(error * _log_slope(beta), 5.0) ** 2))
+        cov = error * _log_slope(beta)
         opening = [draw for draw in opening if draw not in anchors]
         settled = (
             not opening and len(runs) >= 10 + z.shape[1] and np.quantile(cov, 0.99) < tolerance
         )
-        if settled or problem.remaining < min(LEAST_RUN, run_size) or len(runs) > 4 * _ANCHORS:
+        if settled or problem.remaining < LEAST_RUN or len(runs) > 4 * _ANCHORS:
             break
         if len(runs) == len(z) or (not any(run.found_failure for run in runs) and not opening):
             break
         fresh = np.setdiff1d(np.arange(len(z)), anchors)
         # The very worst draws are outliers; those a little less so stand for more.
         ranked = fresh[np.argsort(-cov[fresh], kind="stable")]
-        anchors.append(opening[0] if opening else int(ranked[int(0.01 * len(ranked))]))
+        unsure = ranked[int(0.01 * len(ranked))]
+        if len(runs) % 4 == 3:  # now and then, the draw that adds most to the error of the mean
+            unsure = fresh[np.argmax((cov * ndtr(-beta))[fresh])]
+        anchors.append(opening[0] if opening else int(unsure))
         runs.append(solve(function.at(anchors[-1]), int(min(run_size, problem.remaining))))
     pf = np.maximum(ndtr(-beta), belief.TINY)
     # Near a run that found no failure, the fit follows that run's upper bound.
@@ -202,11 +214,25 @@ def by_interpolation(
     )
 
 
-def _trend(table: Array) -> Array:
-    """Margins on a common scale, with the tails that a skewed g gives them drawn in."""
-    varying = table[:, np.ptp(table, axis=0) > 0]
-    z = standardised(varying - np.median(varying, axis=0)) if varying.size else varying
-    return 4 * np.arcsinh(z / 4)
+def _trend(
+    rng: np.random.Generator, function: DrawFunction, problem: Problem, points: Array
+) -> Array:
+    """Standardised first-order guesses at each draw's index, one for each of ``points``."""
+    n = len(function.thetas)
+    affordable = int(problem.remaining / 3 / (GRADIENT_COST * n))
+    if function.has_gradient and affordable:
+        columns = []
+        for point in points[:affordable]:
+            g, slope = function.value_and_gradient(np.tile(point, (n, 1)), np.arange(n))
+            problem.charge(GRADIENT_COST * n)
+            with np.errstate(all="ignore"):  # the distance to the tangent plane
+                columns.append((g - slope @ point) / np.linalg.norm(slope, axis=1))
+        if np.all(np.abs(columns) < _FARTHEST):
+            least = [np.min(columns, axis=0)] if len(columns) > 1 else []
+            return standardised(np.column_stack([*least, *columns]))
+    table = margins(rng, problem, function.thetas, points, problem.remaining / 3)
+    # A skewed g gives its margins long tails, which the index does not have.
+    return 4 * np.arcsinh(standardised(table) / 4)
 
 
 def one_by_one(function: DrawFunction, solve: Solver, run_size: int) -> PerDraw:
@@ -218,8 +244,6 @@ def one_by_one(function: DrawFunction, solve: Solver, run_size: int) -> PerDraw:
     return PerDraw(pf, cov, float(mean_cov), tuple(runs), "a run for each draw")
 
 
-def run_sizes(cap: float) -> tuple[int, int]:
-    """The evaluations for each run on a mixture, and for each run at one draw."""
-    return int(max(cap / _REWEIGHTED_RUNS, min(cap, 2000))), int(
-        max(0.9 * cap / _ANCHORS, LEAST_RUN)
-    )
+def anchor_size(cap: float) -> int:
+    """The evaluations for a run at a single draw."""
+    return int(max(0.85 * cap / _ANCHORS, LEAST_RUN))

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.sampling.calibration.clusters import fit_clusters
 from pymc_reliability.sampling.calibration.moves import Conditioned, Data, G, Preconditioned
-from pymc_reliability.sampling.calibration.tempering import Posterior
+from pymc_reliability.sampling.calibration.reference import Reference
+from pymc_reliability.sampling.calibration.tempering import Posterior, worth_of
 from pymc_reliability.sampling.kernels import Chains, Kernel
 from pymc_reliability.sampling.levels import Cut, Level, Population, climb, resample, run_chains
 from pymc_reliability.sampling.problem import Array, Effort, Problem, require_memory
@@ -63,12 +65,36 @@ class Updated:
 
 
 class _FallingGivenData:
-    def __init__(self, thresholds: FallingThresholds, target: Conditioned) -> None:
-        self.thresholds, self.target = thresholds, target
+    """Falling thresholds, with the reference following the informed columns into their tail.
+
+    It is fitted to a whole level and not to the seeds alone, which it would flatter.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        thresholds: FallingThresholds,
+        updated: Updated,
+        kernel: Preconditioned,
+    ) -> None:
+        self.rng, self.thresholds, self.updated, self.kernel = rng, thresholds, updated, kernel
 
     def cut(self, population: Population, levels: list[Level]) -> Cut:
         cut = self.thresholds.cut(replace(population, values=population.values[:, G]), levels)
-        return cut._replace(target=replace(self.target, threshold=cut.threshold))
+        updated, data = self.updated, self.updated.data
+        informed = replace(population, u=population.u[:, data.columns])
+        if cut.size and levels and (worth := worth_of(informed)) > 4 * len(data.columns) + 8:
+            frame, weights = updated.posterior.clusters.frame, np.ones(len(informed))
+            fitted = fit_clusters(self.rng, informed.u, weights, frame, data.hierarchy, worth)
+            references = [fitted.defensive(updated.basis), updated.target.reference]
+            self.kernel.reference = Reference.blend(references, [0.8, 0.2])
+        target = replace(
+            updated.target,
+            reference=self.kernel.reference,
+            problem=self.thresholds.problem,
+            threshold=cut.threshold,
+        )
+        return cut._replace(target=target, values=target.rebased(population.u, population.values))
 
 
 def subset_run(
@@ -89,8 +115,8 @@ def subset_run(
     spent = problem.n_evals
     cost = getattr(problem.limit_state, "cost", 1)
     thresholds = FallingThresholds(problem, settings, draws, allowance * cost)
-    schedule = _FallingGivenData(thresholds, replace(updated.target, problem=problem))
     kernel = Preconditioned(settings.kernel, updated.target.reference)
+    schedule = _FallingGivenData(rng, thresholds, updated, kernel)
     start = updated.population(rng, problem, settings.kernel, draws, run)
     levels = []
     for population, cut, level in climb(rng, start, schedule, kernel, settings.chain_length):

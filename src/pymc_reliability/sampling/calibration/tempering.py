@@ -15,10 +15,11 @@ from pymc_reliability.sampling.calibration.moves import (
     Data,
     Preconditioned,
 )
+from pymc_reliability.sampling.calibration.reference import Reference
 from pymc_reliability.sampling.importance import pareto_k
 from pymc_reliability.sampling.kernels import Kernel
 from pymc_reliability.sampling.levels import Cut, Level, Population, climb
-from pymc_reliability.sampling.mixture import Mixture, effective_size
+from pymc_reliability.sampling.mixture import effective_size
 from pymc_reliability.sampling.outcome import Shortfall
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.subset_run import next_threshold
@@ -75,7 +76,8 @@ class RisingPowers:
 
         worth = worth_of(population) * effective_size(weights) / len(population)
         x = population.u @ self.basis.T
-        self.clusters = fit_clusters(self.rng, x, weights, self.clusters.frame, worth)
+        frame, hierarchy = self.clusters.frame, target.data.hierarchy
+        self.clusters = fit_clusters(self.rng, x, weights, frame, hierarchy, worth)
         self.kernel.reference = self.clusters.defensive(self.basis)
         self.target = target = replace(target, reference=self.kernel.reference)
         return Cut(weights, target.power, target, self.draws, target.rebased(population.u, values))
@@ -179,6 +181,7 @@ def condition(
             np.concatenate([run.population.u for run in runs]),
             np.concatenate([run.weights / run.weights.sum() for run in runs]),
             np.mean([run.frame for run in runs], axis=0),
+            data.hierarchy,
             sum(run.worth for run in runs),
         )
         clusters, weighed = _weigh(rng, data, clusters, target_cov)
@@ -229,7 +232,7 @@ def _run(
     )
 
 
-def log_weights(data: Data, mixture: Mixture, u: Array, columns: Array | slice) -> Array:
+def log_weights(data: Data, mixture: Reference, u: Array, columns: Array | slice) -> Array:
     """The log of prior times likelihood over the density of ``mixture``."""
     return data(u[:, columns])[0] + mixture.shares(u)[1]
 
@@ -238,7 +241,7 @@ def _weigh(
     rng: np.random.Generator, data: Data, clusters: Clusters, target_cov: float
 ) -> tuple[Clusters, tuple[float, float] | None]:
     """A better fit, with the log evidence and its c.o.v. if importance weights can be trusted."""
-    size = max(_EVIDENCE_DRAWS, 150 * len(data.columns))
+    size = max(_EVIDENCE_DRAWS, 400 * len(data.columns))
     for _ in range(4):
         mixture = clusters.defensive()
         x = mixture.draw(rng, size)
@@ -248,8 +251,8 @@ def _weigh(
         weights = np.exp(logs - logs.max())
         if (ess := effective_size(weights)) < 5 * (len(data.columns) + 2):
             break
-        clusters = fit_clusters(rng, x, weights, clusters.frame)
-        if ess > size / 4:
+        clusters = fit_clusters(rng, x, weights, clusters.frame, data.hierarchy)
+        if ess > size / 3:
             break
     # The evidence should take a small part of the error that is allowed.
     wanted = (size / ess - 1) / (target_cov / 3) ** 2

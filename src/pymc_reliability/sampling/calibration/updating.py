@@ -1,6 +1,7 @@
 """The probability of failure given data."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,23 +9,25 @@ from pymc_reliability.errors import EvaluationError, InputError
 from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.calibration import guides
 from pymc_reliability.sampling.calibration.importance import (
+    NanAs,
     PosteriorSampler,
     active_basis,
-    blend,
     fitted_proposal,
 )
 from pymc_reliability.sampling.calibration.moves import Data, Likelihood
+from pymc_reliability.sampling.calibration.reference import Reference
 from pymc_reliability.sampling.calibration.subset import Updated, subset_run, subset_runs
 from pymc_reliability.sampling.calibration.tempering import condition
 from pymc_reliability.sampling.importance import trustworthy
-from pymc_reliability.sampling.mixture import Gaussian, Mixture
+from pymc_reliability.sampling.mixture import Gaussian
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.probe import widened
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.problem import Effort, LimitState, Problem
 from pymc_reliability.sampling.settings import Auto, Importance, Method, MonteCarlo, Subset
 from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, default_cap
 from pymc_reliability.sampling.subset import pool
 from pymc_reliability.sampling.subset_run import SubsetRun
+from pymc_reliability.sampling.systems import ModeAware
 
 LEAST_EVALS = 500
 # Estimates further apart than this many standard errors, in log pf, disagree.
@@ -34,7 +37,7 @@ _CHECK = Subset(probe=False)
 
 @dataclass(frozen=True)
 class Update:
-    """pf given the data, the posterior behind it, and a rough pf before the data if one was made."""
+    """pf given the data, the posterior behind it, and perhaps a rough pf before the data."""
 
     outcome: Outcome
     updated: Updated
@@ -68,6 +71,7 @@ def update(
     if isinstance(method, Auto | Importance) and problem.remaining < LEAST_EVALS:
         raise InputError(f"max_evals must be at least {LEAST_EVALS} for a model with data.")
 
+    modes = ModeAware(rng, problem, method, corners=False)
     data = Data(likelihood)
     settings = method if isinstance(method, Subset) else _CHECK
     precision = effort.target_cov or DEFAULT_TARGET_COV / 2
@@ -75,8 +79,7 @@ def update(
     updated = Updated(data, posterior, problem.dim)
     before = None
     if isinstance(method, Subset):
-        outcome = pool(rng, subset_runs(rng, problem, updated, method, effort), method, effort)
-        outcome = _probed(rng, problem, updated, outcome) if method.probe else outcome
+        outcome, before = _subset(rng, problem, updated, method, effort)
     elif isinstance(method, MonteCarlo):
         outcome = _monte_carlo(rng, problem, updated, effort, draws)
     else:
@@ -85,7 +88,8 @@ def update(
         wide = belief.around(rng, outcome.pf, 3 * max(outcome.cov, posterior.evidence_cov, 1.0), 4)
         outcome = replace(outcome, belief=belief.spanning(rng, [outcome.belief, wide]))
     shortfalls = (*posterior.shortfalls, *outcome.shortfalls)
-    return Update(replace(outcome, shortfalls=shortfalls, n_evals=problem.n_evals), updated, before)
+    outcome = modes.finish(replace(outcome, shortfalls=shortfalls, n_evals=problem.n_evals))
+    return Update(outcome, updated, before)
 
 
 def _monte_carlo(
@@ -109,39 +113,51 @@ def _monte_carlo(
     )
 
 
-def _probed(
-    rng: np.random.Generator, problem: Problem, updated: Updated, outcome: Outcome
-) -> Outcome:
-    """A subset estimate, set against a few draws around the design points."""
-    if problem.remaining < 600 or all(len(run.levels) == 1 for run in outcome.runs):
-        return outcome
-    hints, shares = guides.design_gaussians(rng, problem, updated, 400)
-    if not hints:
-        return outcome
-    sample = PosteriorSampler(rng, problem, updated, Mixture(hints, shares), 1).draw(200)
+def _subset(
+    rng: np.random.Generator, problem: Problem, updated: Updated, settings: Subset, effort: Effort
+) -> tuple[Outcome, Outcome | None]:
+    """A subset estimate, set against a few draws around the failures that other searches find."""
+    found, rough = _Scouted([], [], None, ()), FailureSample.empty(problem.dim)
+    if settings.probe and (unit := min(problem.remaining / 2, 9000)) >= 1000:
+        found = _scout(rng, problem, updated, unit)
+    if found.proposals:
+        first = Reference.blend(found.proposals, [1.0] * len(found.proposals))
+        rough = PosteriorSampler(rng, problem, updated, first, 1).draw(0.04 * unit)
+    outcome = pool(rng, subset_runs(rng, problem, updated, settings, effort), settings, effort)
     # Without its largest weight, a rough estimate is seldom too high.
-    floor = sample.pf - sample.weight.max(initial=0.0)
-    if floor <= max(3 * outcome.pf, np.quantile(outcome.belief, 0.99)):
-        return outcome
-    other = belief.around(rng, sample.pf, sample.cov, 5)
-    return widened(rng, outcome, sample.pf, other, "an independent probe")
+    floor = rough.pf - rough.weight.max(initial=0.0)
+    outcome = replace(outcome, statistics={"probe_pf": floor}, notes=found.notes)
+    if floor > np.clip(np.quantile(outcome.belief, 0.99), 3 * outcome.pf, 5 * outcome.pf):
+        other = belief.around(rng, rough.pf, rough.cov, 5)
+        outcome = widened(rng, outcome, rough.pf, other, "an independent probe")
+    return outcome, found.before
 
 
-class _NanAsFailure:
-    """A limit state that draws chains toward NaN too, so that its probability can be weighed."""
+class _Scouted(NamedTuple):
+    hints: list[Gaussian]
+    proposals: list[Reference]
+    before: Outcome | None
+    notes: tuple[str, ...]
 
-    def __init__(self, inner: LimitState) -> None:
-        self.inner, self.dim, self.met = inner, inner.dim, False
 
-    def __getattr__(self, name: str) -> object:
-        if name not in ("cost", "spent"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
-
-    def __call__(self, u: Array) -> Array:
-        g = self.inner(u)
-        self.met |= bool(np.isnan(g).any())
-        return np.where(np.isnan(g), -np.finfo(float).max, g)
+def _scout(rng: np.random.Generator, problem: Problem, updated: Updated, unit: float) -> _Scouted:
+    """Look for failures from design points, and from the prior, in about a third of ``unit``."""
+    searching = min(0.1 * unit + 20 * problem.gradient_cost, 0.2 * problem.remaining)
+    hints, shares = guides.design_gaussians(rng, problem, updated, searching)
+    proposals = [Reference.of(hints, shares)] if hints else []
+    before = guides.before_data(rng, problem, 0.09 * unit) if unit >= 2500 else None
+    run = None
+    if before is not None and len(prior := before.sample):
+        basis = active_basis(updated, prior.u, prior.weight, np.inf, hints)
+        run = guides.failure_first(rng, problem, updated, prior, basis, 0.16 * unit)
+    if run is None:
+        note = (
+            "No search was completed for failures in modes of the posterior too light to be "
+            "sampled, which takes some 5,000 evaluations and a failure under the prior."
+        )
+        return _Scouted(hints, proposals, before, (note,))
+    fitted = fitted_proposal(rng, updated, run.population.u, run.weights, run.worth, hints)
+    return _Scouted(hints, [*proposals, fitted], before, ())
 
 
 def _adaptive(
@@ -150,61 +166,54 @@ def _adaptive(
     """Find the failures in three independent ways, then sample them all by importance."""
     # Preparation is sized for a typical run, and not for a cap that is far above it.
     unit = min(problem.remaining, 15_000 + 500 * len(updated.basis))
-    searching = min(0.1 * unit + 20 * problem.gradient_cost, 0.2 * problem.remaining)
-    hints, shares = guides.design_gaussians(rng, problem, updated, searching)
+    found = _scout(rng, problem, updated, unit)
+    outcome = _from_searches(rng, problem, updated, method, effort, found, unit)
+    return replace(outcome, notes=outcome.notes + found.notes), found.before
 
+
+def _from_searches(
+    rng: np.random.Generator,
+    problem: Problem,
+    updated: Updated,
+    method: Method,
+    effort: Effort,
+    scouted: _Scouted,
+    unit: float,
+) -> Outcome:
+    hints, proposals = scouted.hints, list(scouted.proposals)
     problem.stage = "subset check"
-    tolerant = _NanAsFailure(problem.limit_state)
+    # Chains are drawn toward NaN too, so that its probability can be weighed later.
+    tolerant = NanAs(problem.limit_state, -np.finfo(float).max)
     draws = max(int(0.22 * unit / 7), 2 * _CHECK.least_draws)
     allowance = min(0.4 * unit, problem.remaining / 2)
     check = subset_run(rng, problem.view(tolerant), updated, _CHECK, draws, allowance)
-
-    proposals = [Mixture(hints, shares)] if hints else []
     if len(found := check.sample):
         proposals.append(
             fitted_proposal(rng, updated, found.u, found.weight, len(found) / 3, hints)
         )
-    before = guides.before_data(rng, problem, 0.09 * unit) if unit >= 3000 else None
-    if before is not None and len(before.sample):
-        proposals += _from_prior(rng, problem, updated, before.sample, hints, 0.16 * unit)
 
     earlier = [] if tolerant.met else [check]
     if not proposals:
         modest = replace(effort, chains=1, fill=False) if check.ending == "stalled" else effort
-        return _by_subset(rng, problem, updated, earlier, modest, "no search met a failure"), before
+        return _by_subset(rng, problem, updated, earlier, modest, "no search met a failure")
 
-    first = blend(proposals, [1.0] * len(proposals))
+    first = Reference.blend(proposals, [1.0] * len(proposals))
     sampler = PosteriorSampler(rng, problem, updated, first, effort.chains, hints)
-    trial = sampler.adapt(max(0.07 * unit, 50), 0.28 * unit)
+    trial = sampler.adapt(max(0.07 * unit, 50), 0.4 * problem.remaining)
     reason = _subset_is_better(trial, check, updated)
     if reason is None or isinstance(method, Importance):
         sampler.finish(effort, getattr(method, "draws", None))
         if outcome := sampler.outcome(Importance.name, effort):
-            return (outcome if tolerant.met else _checked(rng, outcome, check)), before
+            return outcome if tolerant.met else _checked(rng, outcome, check)
         reason = "the importance density met no failure"
     other = sampler.outcome(Importance.name, effort)
     outcome = _by_subset(rng, problem, updated, earlier, effort, reason)
     if other is not None and not outcome.found_failure:
-        return other, before
+        return other
     # Heavy weights make importance sampling low, so only a higher value is evidence.
     if other and _apart(other.pf, min(other.cov, 0.5), outcome.pf, outcome.cov) > _DISAGREEMENT:
         outcome = widened(rng, outcome, other.pf, other.belief, "importance sampling")
-    return outcome, before
-
-
-def _from_prior(
-    rng: np.random.Generator,
-    problem: Problem,
-    updated: Updated,
-    prior: FailureSample,
-    hints: list[Gaussian],
-    rows: float,
-) -> list[Mixture]:
-    basis = active_basis(updated, prior.u, prior.weight, np.inf, hints)
-    run = guides.failure_first(rng, problem, updated, prior, basis, rows)
-    if run is None:
-        return []
-    return [fitted_proposal(rng, updated, run.population.u, run.weights, run.worth, hints)]
+    return outcome
 
 
 def _apart(a: float, cov_a: float, b: float, cov_b: float) -> float:

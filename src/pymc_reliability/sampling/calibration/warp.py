@@ -1,0 +1,106 @@
+"""Straighten the funnels and curved ridges that hierarchical models give a posterior."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+from typing import Self
+
+import numpy as np
+
+from pymc_reliability.sampling.problem import Array
+
+MOST_HUBS = 6
+# Beyond this many standard deviations of a hub, the map goes on as a straight line.
+_REACH = 4.5
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Shifts and scales the ``leaves`` among the columns by smooth functions of the ``hubs``."""
+
+    hubs: Array
+    leaves: Array
+    centre: Array
+    whitening: Array
+    shift: Array
+    log_scale: Array
+
+    def placed(self, columns: Array) -> Self:
+        """The same map in a wider space, in which its own columns are ``columns``."""
+        return replace(self, hubs=columns[self.hubs], leaves=columns[self.leaves])
+
+    def _terms(self, x: Array) -> tuple[Array, Array]:
+        features = _features((x[:, self.hubs] - self.centre) @ self.whitening)
+        return features @ self.shift, features[:, : len(self.log_scale)] @ self.log_scale
+
+    def straighten(self, x: Array) -> tuple[Array, Array]:
+        """The straightened points, and the log of the Jacobian of the way back."""
+        shift, log_scale = self._terms(x)
+        v = x.copy()
+        v[:, self.leaves] = (x[:, self.leaves] - shift) * np.exp(-log_scale)
+        return v, log_scale.sum(axis=1)
+
+    def bend(self, v: Array) -> Array:
+        shift, log_scale = self._terms(v)
+        x = v.copy()
+        x[:, self.leaves] = shift + v[:, self.leaves] * np.exp(log_scale)
+        return x
+
+
+def _features(h: Array) -> Array:
+    """1, the bounded hubs, their products, and the hubs themselves."""
+    count, bounded = h.shape[1], np.clip(h.T, -_REACH, _REACH)
+    terms: dict[tuple[int, ...], Array] = {(i,): bounded[i] for i in range(count)}
+    for degree in range(2, 4 if count < 4 else 3):
+        for factors in combinations_with_replacement(range(count), degree):
+            terms[factors] = terms[factors[:-1]] * bounded[factors[-1]] / 2
+    return np.array([np.ones(len(h)), *terms.values(), *h.T]).T
+
+
+def fit_warp(x: Array, counts: Array, hubs: Array, leaves: Array) -> Warp | None:
+    """A warp for points that are worth ``counts`` each, if it clearly beats a linear map."""
+    total, count = counts.sum(), len(hubs)
+    if not 0 < count <= MOST_HUBS or not len(leaves) or total < 15 * (count + 2):
+        return None
+    shares = counts / total
+    centre = shares @ x[:, hubs]
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(x[:, hubs].T, aweights=shares)))
+    if not values[0] > 1e-14 * values[-1]:
+        return None
+    whitening = vectors / np.sqrt(values)
+    features, y = _features((x[:, hubs] - centre) @ whitening), x[:, leaves]
+    plain = features[:, [0, *range(-count, 0)]]
+    residual = y - plain @ np.linalg.solve((plain.T * counts) @ plain, (plain.T * counts) @ y)
+    if not (linear := shares @ residual**2).all():
+        return None
+
+    slopes = features[:, : count + 1]
+    # One point's worth of ridge keeps the curved terms small where the points leave them open.
+    ridge = np.diag([0.0, *[0.3] * (features.shape[1] - count - 1), *[1e-9] * count])
+    log_scale = np.zeros((count + 1, len(leaves)))
+    for _ in range(3):
+        precision = counts * np.exp(-2 * (slopes[:, 1:] @ log_scale[1:]).mean(axis=1))
+        weighted = features.T * (precision * total / precision.sum())
+        shift = np.linalg.solve(weighted @ features + ridge, weighted @ y)
+        square = (y - features @ shift) ** 2 + 1e-12 * linear
+        log_scale = _log_scales(slopes, square, shares, total)
+    gain = total * np.sum(np.log(linear) / 2 - shares @ slopes @ log_scale)
+    if gain < 1.2 * len(leaves) * (features.shape[1] - 1):
+        return None
+    return Warp(hubs, leaves, centre, whitening, shift, log_scale)
+
+
+def _log_scales(slopes: Array, square: Array, shares: Array, total: float) -> Array:
+    """Coefficients of each residual's log standard deviation, by Fisher scoring."""
+    solver = np.linalg.solve((slopes.T * shares) @ slopes, slopes.T * shares)
+    coefficients = np.zeros((slopes.shape[1], square.shape[1]))
+    coefficients[0] = np.log(shares @ square) / 2
+    for _ in range(4):
+        excess = np.minimum(square * np.exp(-2 * slopes @ coefficients), 20.0) - 1
+        coefficients += solver @ excess / 2
+    # Leaves of one variable tend to widen together, so noise pulls each toward their mean.
+    common = coefficients[1:].mean(axis=1, keepdims=True)
+    own = coefficients[1:] - common
+    keep = np.maximum(1 - 1 / (total * np.mean(own**2) + 1e-300), 0.0)
+    coefficients[1:] = np.clip(common + keep * own, -1.0, 1.0)
+    coefficients[0] = np.log(shares @ (square * np.exp(-2 * slopes[:, 1:] @ coefficients[1:]))) / 2
+    return coefficients
