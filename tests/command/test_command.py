@@ -151,7 +151,7 @@ def test_an_interruption_exits_with_130(command):
         (PLANE, "run model.py --verb pf_curve", "needs --given"),
         (PLANE, "run model.py --method subset --setting p=1", "no setting p"),
         (PLANE, "run model.py --seed -1", "random_seed"),
-        (PLANE, "run model.py --scheduler=", "needs an address"),
+        (PLANE, "run model.py --scheduler=", "address is empty"),
         (INTERVAL, "run model.py --verb estimate", "bounds"),
         (INTERVAL, "run model.py --sensitivity", "follows estimate"),
     ],

@@ -3,14 +3,14 @@
 import inspect
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from typing import Any
 
 import pymc_reliability as pmr
 from pymc_reliability.cli.model_file import model_from
 from pymc_reliability.errors import InputError
+from pymc_reliability.execution.pool import connect
 
 # Options that go to the verb under their own names.
 _QUESTION = ("approach", "alphas", "given", "span", "posterior", "over", "p_min", "on_error")
@@ -23,7 +23,6 @@ _IMPLIED = {
     "p_min": "tail_cdf",
     "alphas": "membership",
 }
-_CONNECT_SECONDS = 10
 
 
 def run(args: Namespace) -> Any:
@@ -33,7 +32,8 @@ def run(args: Namespace) -> Any:
         if args.sensitivity and verb != "estimate":
             raise InputError(f"--sensitivity follows estimate, but the verb here is {verb}.")
         arguments = _arguments(args, verb) | {"model": model}
-        with _client(args.scheduler) as executor:
+        # Nothing connects anywhere unless an address was given.
+        with nullcontext() if args.scheduler is None else connect(args.scheduler) as executor:
             dt = getattr(pmr, verb)(args.variable, **arguments | {"executor": executor})
         if not args.sensitivity:
             return dt
@@ -100,23 +100,3 @@ def _method(name: str, settings: dict[str, Any]) -> Any:
             f"It has: {', '.join(known) or 'none'}."
         )
     return replace(method, **settings)
-
-
-@contextmanager
-def _client(address: str | None) -> Iterator[Any]:
-    """A Dask client if an address was given. Nothing connects anywhere otherwise."""
-    if address is None:
-        yield None
-        return
-    if not address.strip():  # Dask would start a cluster of its own
-        raise InputError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask: pip install "pymc-reliability[dask]".') from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
-    with client:
-        yield client

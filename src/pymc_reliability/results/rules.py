@@ -31,7 +31,7 @@ RULES = {
     "error_measured": Rule(
         "≥",
         1,
-        'This approximation's error was not measured. Leave method and approach at "auto".',
+        'The error of this approximation is unknown. Leave method and approach at "auto".',
     ),
     "acceptance": Rule(
         "≥",
