@@ -14,6 +14,7 @@ from pymc_reliability.results.tree import as_part, estimate_group, outcome_group
 from pymc_reliability.sampling.outcome import Outcome
 from pymc_reliability.sampling.problem import Array, LimitState
 from pymc_reliability.sampling.settings import FORM
+from pymc_reliability.sampling.systems import System
 
 _BOUNDS = {"bound": ["lower", "upper"]}
 _FORWARDED = ("cost", "spent", "describe", "starts", "has_gradient", "in_process")
@@ -42,6 +43,19 @@ class Filled:
     @property
     def modes(self) -> list["Filled"]:
         return [Filled(mode, self.value) for mode in getattr(self.inner, "modes", ())]
+
+    @property
+    def system(self) -> System | None:
+        if (system := getattr(self.inner, "system", None)) is None:
+            return None
+        return replace(system, margins=self._margins, mode=self._mode)
+
+    def _margins(self, u: Array) -> Array:
+        margins = self.inner.system.margins(u)  # type: ignore[attr-defined]
+        return np.where(np.isnan(margins).any(axis=1, keepdims=True), self.value, margins)
+
+    def _mode(self, index: int) -> "Filled":
+        return Filled(self.inner.system.mode(index), self.value)  # type: ignore[attr-defined]
 
 
 def bound_failed(session: Session, limit_state: GraphLimitState | None = None) -> xr.DataTree:

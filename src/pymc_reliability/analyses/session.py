@@ -5,6 +5,7 @@ import json
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -17,7 +18,9 @@ from pytensor.graph import Variable
 
 from pymc_reliability.analyses.naming import naming_of
 from pymc_reliability.analyses.progress import ProgressBar
+from pymc_reliability.analyses.runtime import Runtime, as_path
 from pymc_reliability.errors import InputError, ReliabilityWarning
+from pymc_reliability.execution.checkpoint import stored_seed
 from pymc_reliability.graph.batched import Backend
 from pymc_reliability.graph.model_function import (
     GraphLimitState,
@@ -28,7 +31,7 @@ from pymc_reliability.graph.model_function import (
 from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.sampling.outcome import Outcome, Shortfall
 from pymc_reliability.sampling.problem import Effort, LimitState
-from pymc_reliability.sampling.settings import Method, Subset, as_method, check_count
+from pymc_reliability.sampling.settings import Method, MonteCarlo, Subset, as_method, check_count
 from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, solve
 
 type Seed = int | Sequence[int] | np.random.Generator | None
@@ -69,6 +72,9 @@ class Session:
         self.model = find_model(model)
         self.g = find_limit_state(self.model, g)
         self.method: Method = as_method(method)
+        self.executor, self.checkpoint = executor, as_path(checkpoint)
+        if random_seed is None and self.checkpoint is not None:
+            random_seed = stored_seed(self.checkpoint)
         self.seed = _as_seed(random_seed)
         self.rng = np.random.default_rng(self.seed)
         self.chains = _count("chains", chains) or DEFAULT_CHAINS
@@ -78,16 +84,28 @@ class Session:
         self.target_cov = _as_target(target_cov, self.method)
         self.backend = _as_backend(backend, self)
         self.options = dict(options or {})
-        self.executor, self.checkpoint = executor, checkpoint
+        tolerant = self.options.get("on_error") == "bound"
+        self._runtime = Runtime(self.model, self.g, executor, self.cores, self.checkpoint, tolerant)
         self._bar = ProgressBar(bool(progressbar), self.max_evals if self.fill else None)
-        self._stack = ExitStack()
+        self._stacks: list[ExitStack] = []
 
     def __enter__(self) -> Self:
-        self._stack.enter_context(self._bar)
+        with ExitStack() as stack:
+            if not self._stacks:
+                stack.enter_context(self._runtime.running(self._identity))
+                stack.enter_context(self._bar)
+            self._stacks.append(stack.pop_all())
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._stack.__exit__(*error)
+        self._stacks.pop().__exit__(*error)
+
+    def _identity(self) -> dict[str, Any]:
+        """What a checkpoint must match. A run that failures stopped may go on with on_error."""
+        settings = {"method": self.method.name, "backend": self.backend, **self.settings}
+        settings.pop("on_error", None)
+        settings = json.loads(json.dumps(settings, default=_plain), parse_constant=str)
+        return {"kind": self.kind, "seed": self.seed, "settings": settings}
 
     @property
     def n_evals(self) -> int:
@@ -102,7 +120,8 @@ class Session:
         return None if self.max_evals is None else int((self.max_evals - self.n_evals) / parts)
 
     def effort(self, max_evals: int | None) -> Effort:
-        return Effort(self.chains, max_evals, self.target_cov, self.fill, report=self.charge)
+        chain_map = self._runtime.chain_map(None, stops_at_nan=False)
+        return Effort(self.chains, max_evals, self.target_cov, self.fill, chain_map, self.charge)
 
     def solve(
         self,
@@ -113,7 +132,10 @@ class Session:
     ) -> Outcome:
         """One estimate. Pass equal generators to two calls for common random numbers."""
         rng = self.rng.spawn(1)[0] if rng is None else rng
-        return solve(rng, limit_state, method or self.method, self.effort(max_evals))
+        method, limit_state = method or self.method, self._runtime.traced(limit_state)
+        stops_at_nan = isinstance(method, MonteCarlo | Subset)
+        chain_map = self._runtime.chain_map(limit_state, stops_at_nan)
+        return solve(rng, limit_state, method, replace(self.effort(max_evals), map=chain_map))
 
     def limit_state(self, function: ModelFunction, *given: Any) -> GraphLimitState:
         if not function.dim:
@@ -160,7 +182,8 @@ class Session:
             "seed": self.seed,
         }
         shortfalls = list(dict.fromkeys(shortfalls))
-        dt = assemble(groups, root | attrs, shortfalls, notes)
+        failed, about_failed = self._runtime.report()
+        dt = assemble(groups, root | failed | attrs, shortfalls, [*notes, *about_failed])
         if shortfalls:
             warn(" ".join(shortfall.message for shortfall in shortfalls))
         return dt

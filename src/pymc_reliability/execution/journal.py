@@ -10,9 +10,10 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from filelock import FileLock, Timeout
+import numpy as np
 
 from pymc_reliability.errors import InputError, ReliabilityError
+from pymc_reliability.sampling.problem import Array
 
 type Record = dict[str, Any]
 
@@ -27,6 +28,15 @@ def as_text(data: bytes) -> str:
 
 def from_text(text: str) -> bytes:
     return base64.b64decode(text)
+
+
+def array_as_text(array: Array) -> list[Any]:
+    return [array.dtype.str, array.shape, as_text(array.tobytes())]
+
+
+def array_from_text(fields: list[Any]) -> Array:
+    dtype, shape, text = fields
+    return np.frombuffer(from_text(text), dtype).reshape(shape).copy()
 
 
 def _line(record: Record) -> bytes:
@@ -58,6 +68,8 @@ class Journal:
     """The file, locked against other runs until it is closed or this process ends."""
 
     def __init__(self, path: Path) -> None:
+        from filelock import FileLock, Timeout  # slow to import
+
         self.path = path
         if not path.parent.is_dir():
             raise InputError(f"The folder of the checkpoint {path} does not exist. Create it.")

@@ -18,10 +18,9 @@ from typing import IO, Any
 from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.execution.shipping import Parcel
 
-_START = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    f"from {__name__} import serve; serve()"
-)
+type Arguments = tuple[Any, ...] | None
+
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -41,7 +40,8 @@ class Processes:
         self._lock = threading.Lock()
         self._closed = False
 
-    def call(self, parcel: Parcel, arguments: tuple[Any, ...], timeout: float | None = None) -> Any:
+    def call(self, parcel: Parcel, arguments: Arguments, timeout: float | None = None) -> Any:
+        """The parcel's function at ``arguments``. With None for them, it is only loaded."""
         process = self._borrow()
         try:
             result = process.call(parcel, arguments, timeout)
@@ -85,7 +85,7 @@ class Processes:
 class _Process:
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._popen = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START],
+            [sys.executable, "-P", "-c", _START, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={**os.environ, **environment},
@@ -93,19 +93,23 @@ class _Process:
         )
         self._loaded: bytes | None = None
         self._killed = False
-        self._send(sys.path)
 
     @property
     def alive(self) -> bool:
         return not self._killed and self._popen.poll() is None
 
-    def call(self, parcel: Parcel, arguments: tuple[Any, ...], timeout: float | None) -> Any:
+    def call(self, parcel: Parcel, arguments: Arguments, timeout: float | None) -> Any:
         if self._loaded != parcel.key:  # starting and importing are not timed
             try:
                 self._ask((parcel, os.getcwd()))
-            except ProcessLost as lost:
-                raise ReliabilityError(f"A worker could not start: it {lost}.") from None
+            except Exception as error:
+                raise ReliabilityError(
+                    f"A worker process could not load its task ({error}). Make sure that a fresh "
+                    "Python can import what the solver uses, or use a ThreadPoolExecutor."
+                ) from error
             self._loaded = parcel.key
+        if arguments is None:
+            return None
         if timeout is None:
             return self._ask((None, arguments))
         timer = threading.Timer(timeout, self.kill)
@@ -120,15 +124,12 @@ class _Process:
             timer.cancel()
             timer.join()
 
-    def _send(self, message: Any) -> None:
-        assert self._popen.stdin is not None
-        pickle.dump(message, self._popen.stdin)
-        self._popen.stdin.flush()
-
     def _ask(self, message: Any) -> Any:
-        assert self._popen.stdout is not None
+        assert self._popen.stdin is not None and self._popen.stdout is not None
         try:
-            self._send(pickle.dumps(message))
+            # Pickled twice, so that a message which cannot be loaded leaves the stream in step.
+            pickle.dump(pickle.dumps(message), self._popen.stdin)
+            self._popen.stdin.flush()
             reply = pickle.load(self._popen.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):
             code = self._popen.wait()

@@ -25,8 +25,7 @@ def solver_ops(outputs: Sequence[Variable]) -> Iterator[Any]:
 
 
 def _is_choice(node: Apply) -> bool:
-    scalar = node.outputs[0].ndim == 0
-    return isinstance(getattr(node.op, "scalar_op", None), ps.Switch) and scalar
+    return isinstance(getattr(node.op, "scalar_op", None), ps.Switch) and not node.outputs[0].ndim
 
 
 def may_ignore_solver(value: Variable) -> bool:
