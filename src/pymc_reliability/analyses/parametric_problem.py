@@ -200,7 +200,7 @@ def _at_most(rng: np.random.Generator, sample: FailureSample, size: int) -> Fail
 def _nodes(session: Session, g: Variable, fuzzy: bool) -> Sequence[Variable]:
     nodes = imprecise_nodes(session.model, [g])
     allowed = (IntervalRV, FuzzyRV) if fuzzy else IntervalRV
-    if other := next((x for x in nodes if not isinstance(x.owner.op, allowed)), None):
+    for other in (x for x in nodes if not isinstance(x.owner.op, allowed)):
         hint = ", or pmr.membership" if isinstance(other.owner.op, FuzzyRV) else ""
         raise InputError(
             f"'{other.name}' is imprecise but is not an Interval, so it is not one fixed unknown "

@@ -17,7 +17,7 @@ from pymc_reliability.sampling.parameter_box import Box, descend, differenced
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.reweighting import FEW_SAMPLES
 from pymc_reliability.sampling.settings import Auto, Method, MonteCarlo, Subset
-from pymc_reliability.sampling.solve import default_cap
+from pymc_reliability.sampling.solve import LEAST_ADAPTIVE_EVALS, default_cap
 
 # A smaller run is too noisy to guide a search.
 LEAST_RUN = 400
@@ -58,9 +58,13 @@ class Search:
     def survey(self, evals: float) -> None:
         """One run over the whole box, and the axes along which its failures show a trend."""
         problem, box = self.problem, self.problem.hyper.cut()
-        if not (problem.draws_samples and problem.function.dim and box.size) or evals < LEAST_RUN:
+        if (
+            not (problem.draws_samples and problem.function.dim and box.size)
+            or evals < LEAST_ADAPTIVE_EVALS
+        ):
             return
-        count = int(min(_TREND_SAMPLES, evals / 3 / (2 * box.size)))
+        spare = min(evals / 3, evals - LEAST_ADAPTIVE_EVALS)
+        count = int(min(_TREND_SAMPLES, spare / (2 * box.size)))
         count = count if count >= _TREND_SAMPLES / 3 else 0
         with problem.aiming_at(problem.rough):
             self.augmented = run = problem.run_augmented(evals - 2 * box.size * count)
@@ -116,6 +120,7 @@ class Search:
         elif self.reweights:
             point, doubt = self._locate(box, side, evals, start)
         else:
+            confirm &= evals >= 2 * LEAST_ADAPTIVE_EVALS
             loop = self._outer_loop(box, side, evals * (0.5 if confirm else 1.0), start, confirm)
             assert loop.best is not None
             point, doubt = loop.best[0], loop.doubt

@@ -117,9 +117,9 @@ class Densities:
             if coupling.copula is x:
                 levels = coupling.terms(self._stand_ins[marginal], self._stand_ins)[1]
                 shape = self._stand_ins[x].type.shape
-                order = np.arange(prod(shape))
-                order[coupling.elements] = len(order) + np.arange(len(coupling.elements))
-                value = pt.concatenate([value.ravel(), levels])[order].reshape(shape)
+                source = np.full(prod(shape), -1)
+                source[coupling.elements] = np.arange(len(coupling.elements))
+                value = pt.switch(source >= 0, levels[source], value.ravel()).reshape(shape)
         return pm.logp(self._distribution(x), value, warn_rvs=False)
 
     def _has_moving_atom(self, x: Variable) -> bool:

@@ -54,7 +54,7 @@ class Hyperparameters:
 def _corners(node: Variable) -> Array:
     ends = node.owner.inputs[2:]
     ends = ends[:4] if isinstance(node.owner.op, FuzzyRV) else [ends[0], ends[0], ends[1], ends[1]]
-    if parent := next((x for x in ancestors(ends) if is_random(x)), None):
+    for parent in filter(is_random, ancestors(ends)):
         raise InputError(
             f"The range of '{node.name}' depends on '{parent.name}', so it is not one fixed "
             'unknown in a known range. Use pmr.bounds with approach="random_set", or write it as '

@@ -103,7 +103,7 @@ def _maps(dt: xr.DataTree, across: str, up: str) -> list[Panel]:
         )
     own = surfaces.isel(pair=pairs.index((up, across) if flipped else (across, up)))
     pf, cov, few = (
-        own[k].values if flipped else own[k].values.T for k in ("pf", "cov", "unsupported")
+        own[k].values.T if flipped else own[k].values for k in ("pf", "cov", "unsupported")
     )
     ends = dt["slices"]["value"].sel(hyperparameter=[across, up]).values[:, [0, -1]]
     x, y = (np.linspace(*pair, len(pf)) for pair in ends)
@@ -117,8 +117,8 @@ def _maps(dt: xr.DataTree, across: str, up: str) -> list[Panel]:
         levels = MaxNLocator(12).tick_values(values.min() - 1e-6, values.max() + 1e-6)
         panel.add(visual, "contourf", x, y, values, levels=levels, cmap=colours, label=label)
         if few.any():
-            rows, columns = np.nonzero(few)
-            _mark_few(panel, x[columns], y[rows])
+            i, j = np.nonzero(few)
+            _mark_few(panel, x[i], y[j])
         panels.append(panel)
     return panels
 
