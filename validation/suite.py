@@ -173,5 +173,58 @@ WIDER = {
         lambda xp, u: 5.5 - u[..., 0] - xp.where(u[..., 1] > 3.8, 20.0, 0.0),
     ),
     "trap, 30 inputs": Case(30, TRAP, piecewise_trap),
+    "two slabs": Case(
+        6,
+        2 * (Φ(-3.5) - Φ(-3.6)),
+        lambda xp, u: abs(abs(diagonal(u, 6)) - 3.55) - 0.05,
+    ),
+    "four balls": Case(
+        3,
+        4 * ball([2.5, 2.5, 0], 0.4).pf,
+        lambda xp, u: ((abs(u) - np.array([2.5, 2.5, 0])) ** 2).sum(-1) - 0.16,
+    ),
+    "ball beside a decoy": Case(
+        2,
+        ball([0, -3], 0.3).pf + Φ(-5),
+        lambda xp, u: xp.minimum(
+            0.1 * (5 - u[..., 0]), u[..., 0] ** 2 + (u[..., 1] + 3) ** 2 - 0.09
+        ),
+    ),
+    "ripples": Case(
+        2,
+        integrate.quad(
+            lambda y: stats.norm.pdf(y) * Φ(-4.5 - np.sin(5 * y)), -9, 9, limit=500, epsabs=0
+        )[0],
+        lambda xp, u: 4.5 + xp.sin(5 * u[..., 1]) - u[..., 0],
+    ),
+    "heavy tails": Case(
+        10,
+        stats.cauchy.sf(1e4),
+        lambda xp, u: 1e4 - (xp.sign(u) / xp.tan(np.pi * cdf(xp, -abs(u)))).mean(-1),
+    ),
+    "correlated modes": Case(
+        31,
+        integrate.quad(
+            lambda y: stats.norm.pdf(y) * -np.expm1(30 * special.log_ndtr((5 - 0.8 * y) / 0.6)),
+            -2,
+            12,
+            epsabs=0,
+        )[0],
+        lambda xp, u: 5 - 0.8 * u[..., 0] - 0.6 * u[..., 1:].max(-1),
+    ),
+    "two corners": Case(
+        6,
+        2 * Φ(-2) ** 3 - Φ(-2) ** 6,
+        lambda xp, u: 2 - xp.maximum(u[..., :3].min(-1), u[..., 3:].min(-1)),
+    ),
+    "product": Case(
+        50,
+        integrate.quad(lambda y: special.k0(y) / np.pi, 11, np.inf, epsabs=0)[0],
+        lambda xp, u: 11 - diagonal(u[..., :25], 25) * diagonal(u[..., 25:], 25),
+    ),
+    "two staircases": Case(12, 2 * Φ(-4.5), lambda xp, u: 8.5 - xp.floor(2 * abs(diagonal(u, 12)))),
+    "rough": Case(
+        8, Φ(-4.2), lambda xp, u: (4.2 - diagonal(u, 8)) * (1.5 + xp.sin(3e4 * u[..., 0]))
+    ),
     "undefined far out": Case(4, Φ(-4.0), lambda xp, u: (4 - u[..., 0]) * xp.sqrt(6.5 + u[..., 1])),
 }

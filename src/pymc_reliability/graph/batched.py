@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 
+from pymc_reliability.execution.recording import recorder
 from pymc_reliability.graph.numpy_backend import NumpyFunction
 from pymc_reliability.inputs.blackbox import BlackBoxOp
 from pymc_reliability.sampling.problem import Array
@@ -78,6 +79,11 @@ class Batched:
         return self._compiled[backend]
 
     def __call__(self, *inputs: Array, backend: Backend | None = None) -> list[Array]:
+        if (record := recorder.get()) is not None:
+            return record(self, inputs, lambda: self._evaluate(inputs, backend))
+        return self._evaluate(inputs, backend)
+
+    def _evaluate(self, inputs: Sequence[Array], backend: Backend | None) -> list[Array]:
         function = self.compile(backend)
         rows = len(inputs[0])
         if rows <= 256 or self._whole_batches:

@@ -103,6 +103,11 @@ class Lowering:
         return self._done.get(variable)
 
     def _rebuild(self, node: Apply) -> None:
+        if type(node.op).__module__.startswith("pytensor.xtensor"):
+            raise InputError(
+                "Variables of pymc.dims are not supported. Use ordinary PyMC distributions, "
+                "which also take dims=."
+            )
         if any(isinstance(x.type, RandomType) for x in node.inputs):
             raise InputError(
                 f"'{self.name}' draws random numbers inside a loop, which cannot be written in "

@@ -5,8 +5,9 @@ microseconds on every node. A typical estimate is over in less time than either 
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import itemgetter
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
 from pytensor.tensor.linalg.solvers.general import Solve
+from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.subtensor import (
@@ -32,6 +35,7 @@ from pytensor.tensor.subtensor import (
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.utils import import_func_from_string
 
+from pymc_reliability.graph import batched_linalg
 from pymc_reliability.sampling.problem import Array
 
 type Call = Callable[..., Any]
@@ -217,6 +221,11 @@ def _blockwise(node: Apply) -> Call | None:
     core, batch_ndim = node.op.core_op, node.op.batch_ndim(node)
     if isinstance(core, Solve):
         return _solver(node)
+    if isinstance(core, Cholesky):
+        return partial(batched_linalg.cholesky, lower=core.lower)
+    if isinstance(core, SolveTriangular):
+        options = {key: getattr(core, key) for key in ("lower", "unit_diagonal", "b_ndim")}
+        return partial(batched_linalg.solve_triangular, **options)
     if isinstance(core, SortOp | ArgSortOp):
         sort = np.sort if isinstance(core, SortOp) else np.argsort
         return lambda x: sort(x, axis=batch_ndim + core.axis % (x.ndim - batch_ndim))
@@ -274,15 +283,17 @@ def _perform(node: Apply) -> Call:
     storage: dict[Variable, list[Any]] = {x: [None] for x in [*node.inputs, *node.outputs]}
     computed = {x: [x in node.inputs] for x in storage}
     thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
+    lock = Lock()
     is_array = [isinstance(x.type, TensorType) for x in node.inputs]
 
     def call(*values: Any) -> Any:
-        for x, value, array in zip(node.inputs, values, is_array, strict=True):
-            storage[x][0] = np.asarray(value) if array else value
-        thunk()
-        results = [storage[x][0] for x in node.outputs]
-        for cell in storage.values():
-            cell[0] = None
+        with lock:  # threads share the thunk's storage
+            for x, value, array in zip(node.inputs, values, is_array, strict=True):
+                storage[x][0] = np.asarray(value) if array else value
+            thunk()
+            results = [storage[x][0] for x in node.outputs]
+            for cell in storage.values():
+                cell[0] = None
         return results if len(results) > 1 else results[0]
 
     return call

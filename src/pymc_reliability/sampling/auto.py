@@ -187,6 +187,13 @@ def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun
         return f"importance weights had an effective size of only {sample.ess:.0f}"
     if trial.unit_variance > 0.7 * _rival_variance(check) and len(check.levels) > 1:
         return "it had the smaller variance for each evaluation"
+    failures = sampler.search.exploration.failures
+    if (
+        sampler.search.rough
+        and len(failures) > 10
+        and sampler.proposal.faces(failures).mean() < 0.8
+    ):
+        return "exploration met failures in directions that the importance density does not cover"
     ahead = min(sampler.problem.remaining, 10 * trial.size)
     if _unreached(sampler, check, sample.pf, ahead) > 0.1 * max(sample.pf, check.pf):
         return "it found failures that the importance density does not reach"

@@ -56,6 +56,8 @@ class Exploration:
                 self.draw(batch // 4, scale)
         if self.scale == 1:
             self.scale = 1.5
+        if self.problem.dim <= 6 and self.scale > 3:  # small regions nearer in are within reach
+            self.draw((allowance - len(self.g)) / 2, 2.3)
         self.draw(allowance - len(self.g))
         return self
 
@@ -84,7 +86,38 @@ class Exploration:
         ):
             raise self.problem.undefined_at(self.u[rows[np.argmax(weights)]])
 
-    def trend(self) -> Array | None:
+    def near_misses(self, reach: float) -> Array:
+        """Safe draws within ``reach`` of the origin, the likeliest to lead to a new region first."""
+        near = np.flatnonzero((np.linalg.norm(self.u, axis=1) < reach) & ~np.isnan(self.g))[:600]
+        order = near[np.argsort(self.g[near])]
+        u, safe = self.u[order], self.g[order] > 0
+        if self.problem.dim > 6 or len(u) < 2:
+            return u[safe]
+        # The bottom of a basin is far from every draw with a lower g.
+        square = np.sum(u**2, axis=1)
+        distances = square[:, None] + square - 2 * u @ u.T
+        isolation = distances.min(axis=1, where=np.tri(len(u), k=-1, dtype=bool), initial=np.inf)
+        return u[safe][np.argsort(-isolation[safe])]
+
+    def trends(self) -> list[Array]:
+        """Directions to failure that need no gradient: that of g's fall, and those of clusters."""
+        directions = [slope] if (slope := self._slope()) is not None else []
+        failures, dim = self.failures, self.problem.dim
+        if dim < 3 or len(failures) < dim:
+            return directions
+        axes = np.linalg.svd(failures, full_matrices=False)[2]
+        for pairs in (1, 2, 4):
+            if pairs > dim or len(failures) < max(pairs * dim, 6 * pairs):
+                break
+            centres = np.concatenate([axes[:pairs], -axes[:pairs]])
+            for _ in range(8):  # k-means by angle
+                members = np.eye(len(centres))[np.argmax(failures @ centres.T, axis=1)]
+                sums = (members.T @ failures)[members.sum(axis=0) >= 3]
+                centres = sums / np.linalg.norm(sums, axis=1, keepdims=True)
+            directions += [c for c in centres if all(c @ other < 0.9 for other in directions)]
+        return directions
+
+    def _slope(self) -> Array | None:
         """The direction in which g falls on the whole, which a stepwise g's gradient hides."""
         known = ~np.isnan(self.g)
         if (

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.exploration import UNDEFINED_SHARE
-from pymc_reliability.sampling.mixture import Gaussian, effective_size
+from pymc_reliability.sampling.mixture import Gaussian, Mixture, effective_size
 from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcome, Run, Shortfall
 from pymc_reliability.sampling.problem import Array, Effort
 from pymc_reliability.sampling.proposal import Proposal
@@ -27,6 +27,7 @@ class Round:
 
     sample: FailureSample
     undefined: float
+    mixture: Mixture
 
     @property
     def size(self) -> int:
@@ -52,6 +53,7 @@ class ImportanceSampler:
         self.problem = search.problem
         self.rounds: list[Round] = []
         self.settled = 0
+        self._surprised = False
         self._undefined_at: tuple[float, Array] | None = None
 
         origin = np.zeros(self.problem.dim)
@@ -65,7 +67,7 @@ class ImportanceSampler:
         self.proposal = Proposal.around(points, sentinels)
         if not points:
             self.proposal = self.proposal.with_whole(search.overall_direction())
-        elif self.problem.dim > 5 and not any(point.converged for point in points):
+        elif self.problem.dim > 5 and search.rough:
             self.proposal = self.proposal.with_whole(None)
 
         # Failures that came before any round, each set with weights that sum to its worth.
@@ -101,7 +103,9 @@ class ImportanceSampler:
                     self._undefined_at = weights.max(), u[missing][np.argmax(weights)]
         u, g, weight, family = (np.concatenate(column) for column in zip(*parts, strict=True))
         self.rounds.append(
-            Round(FailureSample(u, g, weight, family, family % self.chains, size), undefined)
+            Round(
+                FailureSample(u, g, weight, family, family % self.chains, size), undefined, mixture
+            )
         )
         return self.rounds[-1]
 
@@ -138,12 +142,15 @@ class ImportanceSampler:
 
     def _refit(self, keep: float = 0.0) -> None:
         samples = [each.sample for each in self.rounds if each.sample.pf > 0]
-        sets = [(s.u, _tempered(s)) for s in (s.thinned(self.rng, _FITTED_POINTS) for s in samples)]
+        sets = [
+            (s.u, s.weight / s.pf * s.ess)
+            for s in (s.thinned(self.rng, _FITTED_POINTS) for s in samples)
+        ]
         if sum(sample.ess for sample in samples) < 60:
             sets += self._guides
         if sets:
             u, weights = (np.concatenate(column) for column in zip(*sets, strict=True))
-            rows = weights > 1e-6 * weights.max()
+            rows = weights > 1e-30 * weights.max()
             self.proposal = self.proposal.refitted(u[rows], weights[rows], keep)
 
     def finish(self, effort: Effort, draws: int | None = None) -> None:
@@ -151,8 +158,12 @@ class ImportanceSampler:
         self.problem.stage = "importance sampling"
         while (size := self._next_size(effort, draws)) >= 1:
             latest = self.draw(size)
-            if self._next_size(effort, draws) > latest.size / 2:
+            coming = self._next_size(effort, draws)
+            surprise = latest.sample.weight.max(initial=0.0) > 0.06 * latest.sample.pf
+            if coming > latest.size / 2 or (coming and surprise):
+                known = len(self.proposal.regions)
                 self._explain_heavy(latest)
+                self._surprised |= len(self.proposal.regions) > known
                 self._refit()
 
     def _next_size(self, effort: Effort, draws: int | None) -> float:
@@ -173,11 +184,24 @@ class ImportanceSampler:
             wanted = wanted or (done if not trustworthy(sample) else 0)
         wanted = min(wanted, self.problem.remaining)
         step = max(1.5 * seen, 800)
-        return int(wanted if wanted < 1.6 * step else step)
+        if wanted >= 1.6 * step:
+            return int(step)
+        # Hold some of the cap back, to sample any region that this round comes upon.
+        last = wanted == self.problem.remaining and wanted > max(0.3 * done, 1000)
+        return int(0.85 * wanted if last else wanted)
 
     def pooled(self) -> FailureSample:
         kept = self.rounds[self.settled :] or self.rounds[-1:]
-        return FailureSample.pooled([each.sample for each in kept], [each.size for each in kept])
+        sample = FailureSample.pooled([each.sample for each in kept], [each.size for each in kept])
+        if not self._surprised:
+            return sample
+        # The draw that revealed a region has a huge weight under its own round's density. Against
+        # all the rounds' densities together (the balance heuristic) it has an ordinary one.
+        density = sum(
+            each.size / np.maximum(each.mixture.importance_weights(sample.u), belief.TINY**0.9)
+            for each in kept
+        )
+        return replace(sample, weight=1 / np.asarray(density))
 
     def undefined_probability(self, pf: float) -> float:
         """The probability that g is NaN, which is an error unless it is slight beside ``pf``."""
@@ -236,18 +260,8 @@ def weighted_outcome(
 
 def _plausible(points: list[DesignPoint], sample: FailureSample | None) -> list[DesignPoint]:
     """Without the stand-ins whose distance is mostly noise, as it is in many dimensions."""
-    least = 1e-3 * sample.pf if sample is not None and len(sample) else 0.0
+    least = 1e-3 * sample.pf if sample is not None else 0.0
     return [point for point in points if point.converged or ndtr(-point.beta) >= least]
-
-
-def _tempered(sample: FailureSample) -> Array:
-    """Weights for fitting, flattened until enough points count, and summing to their worth."""
-    weights = sample.weight / sample.weight.max()
-    for _ in range(12):
-        if effective_size(weights) >= min(30.0, len(sample) / 3):
-            break
-        weights = weights**0.8
-    return weights / weights.sum() * np.sqrt(effective_size(weights) * sample.ess)
 
 
 def _freedom(sample: FailureSample) -> float:

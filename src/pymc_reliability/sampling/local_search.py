@@ -93,6 +93,22 @@ def search(
     return (yield from _descend(u, g, known, tolerance))
 
 
+def from_near_miss(
+    u: Array, known: Sequence[DesignPoint], tolerance: float
+) -> Steps[DesignPoint | None]:
+    """Go straight down to failure first: a step toward the origin could leave a small basin."""
+    [g] = yield Request(u[None])
+    for _ in range(6):
+        if not g > 0:
+            break
+        slope = yield Request(u, g)
+        if not 0 < (size := _length(slope)) < np.inf or g / size > _FARTHEST:
+            return None
+        u = u - (1.1 * g / size + 1e-3) * (slope / size)
+        [g] = yield Request(u[None])
+    return (yield from search(u, g, known, tolerance))
+
+
 def _descend(
     u: Array, g: float, known: Sequence[DesignPoint], tolerance: float
 ) -> Steps[DesignPoint | None]:
@@ -113,6 +129,8 @@ def _descend(
         beta = gap - u @ normal
         planes.append((normal, gap - normal @ u))
         if abs(gap) < tolerance / 4:
+            if not (yield from _on_surface(u, g, gap * normal)):
+                break
             nearest = u if nearest is None or u @ u < nearest @ nearest else nearest
             if _length(u + beta * normal) < tolerance and beta > -tolerance:
                 return DesignPoint(-beta * normal, -normal, float(beta), converged=True)
@@ -152,6 +170,14 @@ def _slope(u: Array, g: float) -> Steps[tuple[Array, float, Array]]:
         [g] = yield Request(u[None])
         slope = yield Request(u, g)
     return u, g, slope
+
+
+def _on_surface(u: Array, g: float, overshoot: Array) -> Steps[bool]:
+    """Whether g really vanishes nearby. A noisy g is steep everywhere, so it only seems to."""
+    if g <= 0 or _length(overshoot) < 1e-9:
+        return True
+    closer = yield Request(u - np.array([[1.0], [2.0]]) * overshoot)
+    return bool(closer[0] < 0.1 * g or closer[1] <= 0)
 
 
 def _length(x: Array) -> float:
@@ -213,6 +239,7 @@ def _corner(planes: list[tuple[Array, float]], tolerance: float) -> Steps[Array 
         if not (0 < size < np.inf and np.isfinite(g) and u.any()):
             return None
         if g / size < tolerance / 4:
-            return u if g / size > -tolerance else None
+            on_surface = yield from _on_surface(u, g, g / size * (slope / size))
+            return u if on_surface and g / size > -tolerance else None
         planes.append((slope / size, (g_near - slope @ near) / size))
     return None

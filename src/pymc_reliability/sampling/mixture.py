@@ -97,6 +97,8 @@ def fit_gaussian(u: Array, weights: Array, axis: Array | None, worth: float = np
     noise = (weights**2 @ centred**2).mean() * distinct / max(ess - 1, 0.5) + 1 / ess**2
     if ess < distinct / 2:
         noise = max(noise, 1 / ess)
+    if axis is not None and ess < 15:  # a few points share an offset that means nothing
+        noise = max(noise, 1.0 if dim > 20 else 3 / ess)
     fitted, axis = _fit_mean(mean, noise, axis)
 
     # A few points understate a spread, and a narrow proposal is the costlier mistake.

@@ -40,6 +40,8 @@ def against_exploration(
         estimates.append(mixture.importance_weights(u[problem.tolerant(u) <= 0]) / draws)
     # Without its largest weight, a rough estimate is seldom too high.
     floors = [weights.sum() - weights.max(initial=0.0) for weights in estimates]
+    if search.points and not search.countless:
+        floors[0] /= 3  # exploration is the rougher, and the design points should bear it out
     floor, weights = max(floors), estimates[int(np.argmax(floors))]
     outcome = replace(outcome, statistics=outcome.statistics | {"probe_pf": float(floor)})
     ceiling = np.quantile(outcome.belief, 0.99)

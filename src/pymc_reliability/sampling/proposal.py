@@ -106,6 +106,12 @@ class Proposal:
             )
         return replace(self, regions=tuple(regions), mixture=mixture)
 
+    def faces(self, u: Array) -> Array:
+        """Which rows lie in the direction of some region. One at the origin faces all."""
+        means = np.array([region.shape.mean for region in self.regions])
+        square = np.sum(means**2, axis=1)
+        return np.asarray(((u @ means.T > 0.4 * square) | (square < 2)).any(axis=1))
+
     def with_whole(self, axis: Array | None) -> "Proposal":
         """With one more region, which is to take the shape of the failure set as a whole."""
         whole = Region(Gaussian.sphere(np.zeros(len(self.sentinels[0].mean))), 1.0, axis)
@@ -156,13 +162,25 @@ def _maximise(regions: Sequence[Region], u: Array, weights: Array, ess: float) -
         mass = float(own.sum() / weights.sum())
         # Among several regions, the shape that a design point implies is hard to improve on.
         needed = 2 if len(regions) == 1 else 6 if region.axis is None else 12 + u.shape[1]
-        if len(rows) > 3 and effective_size(own[rows]) > needed:
-            shape = fit_gaussian(u[rows], own[rows], region.axis, 1.5 * own.sum())
+        flat = _tempered(weights[rows], share[rows]) if len(rows) > 3 else np.zeros(0)
+        if effective_size(flat) > needed:
+            worth = 1.5 * own.sum() * np.sqrt(effective_size(flat) / effective_size(own))
+            shape = fit_gaussian(u[rows], flat, region.axis, worth)
             region = replace(region, shape=shape)
-        elif region.axis is None and mass < 0.1 / ess and ess > 50:
+        elif region.axis is None and mass < 0.01 / ess and ess > 50:
             continue
         fitted.append(replace(region, weight=trust * mass + (1 - trust) * region.weight / total))
     return fitted or list(regions)
+
+
+def _tempered(weights: Array, share: Array) -> Array:
+    """A region's weights, flattened until enough points count for a fit to be stable."""
+    weights = weights / weights.max()
+    for _ in range(12):
+        if effective_size(weights * share) >= min(30.0, share.sum() / 3):
+            break
+        weights = weights**0.8
+    return weights * share
 
 
 def _split(regions: Sequence[Region], ess: float) -> list[Region]:

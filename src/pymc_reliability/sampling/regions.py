@@ -13,6 +13,7 @@ from pymc_reliability.sampling.local_search import (
     Steps,
     anchor,
     first_crossing,
+    from_near_miss,
     run_together,
     search,
 )
@@ -24,6 +25,8 @@ _NEGLIGIBLE = 0.003
 _MOST_POINTS = 400
 # A Gaussian on one design point still reaches another that is this near.
 _COVERED = 1.5
+# A gradient of more evaluations than this makes each search worth thinking twice about.
+_COSTLY = 25
 
 
 class RegionSearch:
@@ -37,7 +40,8 @@ class RegionSearch:
         self, exploration: Exploration, allowance: float, tolerance: float = 0.1, patience: int = 7
     ) -> None:
         self.exploration, self.problem = exploration, exploration.problem
-        self.allowance, self.tolerance, self.patience = allowance, tolerance, patience
+        self.allowance, self.tolerance = allowance, tolerance
+        self.patience = patience if self.problem.gradient_cost <= 2 * _COSTLY else min(patience, 4)
         self.points: list[DesignPoint] = []
         self.missing = 0.0
         self.countless = False
@@ -48,9 +52,14 @@ class RegionSearch:
         self._tried = np.empty((0, self.problem.dim))
 
     @property
+    def _reserve(self) -> float:
+        """More draws are worth the whole allowance only while there are many regions."""
+        return 100 if len(self.points) > 8 else 0.7 * self.allowance
+
+    @property
     def left(self) -> float:
         # Where failure is not very rare, plain sampling soon beats a search by differences.
-        costly = self.problem.gradient_cost > 25 and self.missing > 0.3
+        costly = self.problem.gradient_cost > _COSTLY and self.missing > 0.3
         share = 0.3 if costly and self.first_order * (1 + self.missing) > 1e-3 else 1.0
         return min(share * self.allowance - self._spent, self.problem.remaining)
 
@@ -70,10 +79,18 @@ class RegionSearch:
         starts = [origin, *getattr(problem.limit_state, "starts", ()), *self._mode_starts()]
         self.descend_from(np.array(starts))
         self.explain(exploration.failures)
-        if not any(point.converged for point in self.points):
-            self._follow_trend()
+        self._explain_near_misses()
+        if self.rough:
+            trends = exploration.trends()
+            self._search(
+                [along(direction, undefined=False) for direction in trends][: int(self.left / 25)]
+            )
         # Regions that were hit only once hint at others that were not hit at all.
-        while (unseen := self._unseen()) > _NEGLIGIBLE and not self.countless and self.left > 100:
+        while (
+            (unseen := self._unseen()) > _NEGLIGIBLE
+            and not self.countless
+            and self.left > self._reserve
+        ):
             before, size = problem.n_evals, min(len(exploration.g) / 3, self.left / 2)
             exploration.draw(size, exploration.scale * 1.15)
             self._spent += problem.n_evals - before
@@ -110,25 +127,33 @@ class RegionSearch:
         Only a fair sample of failures may ``judge`` how much is missing.
         """
         missing = self.missing
-        if self.g_origin > 0 and len(failures) and not self.countless:
+        spare = (
+            judge
+            or self.problem.gradient_cost <= _COSTLY
+            or self.left > self._reserve / 1.2
+            or len(self.points) > 1
+        )
+        if self.g_origin > 0 and len(failures) and not self.countless and spare:
             self._explain(failures)
         if not judge:
             self.missing = missing
 
     def _explain(self, failures: Array) -> None:
         wave, done = 1 if self.problem.gradient_cost > 20 else 3, 0
+        start = self._spent
         while len(self.points) < _MOST_POINTS:
             cover = self._cover(failures)
             open_ = np.flatnonzero(cover < 1)
             if not len(open_):
                 self.missing = 0.0
                 return
-            recent = self._gains[-self.patience :] if done else [0.0]
+            recent = self._gains[-min(done, self.patience) :] if done else [0.0]
             hits = max((len(failures) - len(open_)) / max(len(self.points), 1), 1.0)
             self.missing = float(
                 np.mean(recent) * len(open_) / hits / max(self.first_order, 1e-300)
             )
-            if done >= self.patience and self.missing < _NEGLIGIBLE:
+            tired = done >= self.patience or (done and self._spent - start > self.allowance / 4)
+            if tired and self.missing < _NEGLIGIBLE:
                 return
             cost = max(self._spent / max(len(self._gains), 1), 10 + self.problem.gradient_cost)
             hopeless = self.missing > 0.5 and len(open_) / hits * cost > 1.5 * self.left
@@ -146,9 +171,55 @@ class RegionSearch:
             done += len(starts)
             wave = min(2 * wave, 4 if done < self.patience else 16)
 
+    @property
+    def rough(self) -> bool:
+        """Whether gradients are of little use: g is stepwise, noisy or without a design point."""
+        return 2 * self._flat > len(self._gains) or not any(p.converged for p in self.points)
+
+    def _explain_near_misses(self) -> None:
+        """Look where no draw failed: opposite the design points, and where g came lowest.
+
+        A small bounded region is seldom hit, but g falls toward it from much further away.
+        """
+        if self.countless or self.left < 4 * len(self.points) + 1:
+            return
+        if self.points:
+            mirrors = -1.05 * np.array([point.u for point in self.points])
+            mirrors = mirrors[self._cover(mirrors) < 1]
+            self._spent += len(mirrors)
+            self.explain(mirrors[self.problem.tolerant(mirrors) <= 0], judge=False)
+        nearest = min((point.beta for point in self.points), default=5.0)
+        u = self.exploration.near_misses(np.sqrt(self.problem.dim) + nearest + 1)
+        cost = self.problem.gradient_cost
+        wave = 4 if cost <= 12 else 2 if cost <= _COSTLY else 1
+        # In many dimensions even the draws nearest a region lie at a wide angle to it.
+        apart = min(0.85, 2 / np.sqrt(self.problem.dim))
+        while self._flat < 3 and self.left > max(
+            10 * wave * (cost + 2), self._reserve * (cost > _COSTLY)
+        ):
+            known = [*(point.direction for point in self.points), *_unit(self._tried)]
+            starts: list[Array] = []
+            while len(starts) < wave:
+                if known:
+                    u = u[(_unit(u) @ np.transpose(known)).max(axis=1) < apart]
+                if not len(u):
+                    break
+                starts.append(u[0])
+                known = [*_unit(u[:1])]
+            before, allowance = self.first_order, self.allowance
+            self._tried = np.concatenate([self._tried, np.reshape(starts, (-1, self.problem.dim))])
+            self.allowance = min(allowance, self._spent + 4 * wave * (cost + 12))
+            self._search([from_near_miss(start, self.points, self.tolerance) for start in starts])
+            self.allowance = allowance
+            if self.first_order <= (1 + _NEGLIGIBLE) * before:
+                return
+
     def _search(self, searches: list[Steps[DesignPoint | None]], sign: float = 1.0) -> None:
-        before = self.problem.n_evals
-        for point in run_together(self.problem, searches, before + self.left, sign):
+        before, left = self.problem.n_evals, self.left
+        if self.points and self.problem.gradient_cost > _COSTLY and self.tolerance > 0.01:
+            # One search that crawls along a ridge must not use up the whole allowance.
+            left = min(left, 8 * len(searches) * (self.problem.gradient_cost + 5))
+        for point in run_together(self.problem, searches, before + left, sign):
             self._gains.append(0.0 if point is None else self._add(point))
             self._flat += point is None or not point.converged
         self._spent += self.problem.n_evals - before
@@ -228,11 +299,9 @@ class RegionSearch:
         hits = np.count_nonzero(inside[inside.sum(axis=1) == 1], axis=0)[found]
         typical = max(hits @ mass[found] / max(mass[found].sum(), 1e-300), 1.0)
         rare = max(mass[found][hits <= 1].sum() / typical, mass[found].sum() * np.exp(-typical))
-        return float(rare / max(mass.sum(), 1e-300))
-
-    def _follow_trend(self) -> None:
-        if (direction := self.exploration.trend()) is not None:
-            self._search([along(direction, undefined=False)])
+        share = float(rare / max(mass.sum(), 1e-300))
+        # A few regions that draws seldom hit were found by descent, and hits say little of those.
+        return share if found.sum() > 8 or typical > 2 else min(share, 0.03)
 
     def undefined_region(self) -> DesignPoint | None:
         """Where g turns NaN along the input that most often makes it so."""
