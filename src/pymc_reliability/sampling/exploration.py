@@ -87,7 +87,7 @@ class Exploration:
             raise self.problem.undefined_at(self.u[rows[np.argmax(weights)]])
 
     def near_misses(self, reach: float) -> Array:
-        """Safe draws within ``reach`` of the origin, the likeliest to lead to a new region first."""
+        """Safe draws within ``reach`` of the origin, the likeliest to lead somewhere new first."""
         near = np.flatnonzero((np.linalg.norm(self.u, axis=1) < reach) & ~np.isnan(self.g))[:600]
         order = near[np.argsort(self.g[near])]
         u, safe = self.u[order], self.g[order] > 0

@@ -116,7 +116,7 @@ class ImportanceSampler:
         while True:
             latest = self.draw(size)
             self._explain_heavy(latest)
-            self._refit()
+            self._improve(latest)
             good = latest.sample.ess > max(40.0, latest.size / 12)
             barren = len(self.rounds) > 1 and len(latest.sample) < max(latest.size / 30, 2)
             if (
@@ -139,6 +139,18 @@ class ImportanceSampler:
             self.problem.stage = stage
         if new := _plausible(self.search.points[known:], sample):
             self.proposal = self.proposal.including(new)
+
+    def _improve(self, latest: Round) -> None:
+        """Refit, unless the proposal is good as it is, or the last refit made it miss."""
+        if self.proposal.mixture is latest.mixture:  # no new region
+            if latest.sample.ess > max(latest.size / 2.2, 100):
+                return
+            best = max(self.rounds, key=lambda each: each.sample.ess / each.size)
+            hit_rates = [len(each.sample) / each.size for each in (latest, best)]
+            if best.sample.ess > max(best.size / 10, 100) and hit_rates[0] < hit_rates[1] / 4:
+                self.proposal = replace(self.proposal, mixture=best.mixture)
+                return
+        self._refit()
 
     def _refit(self, keep: float = 0.0) -> None:
         samples = [each.sample for each in self.rounds if each.sample.pf > 0]
@@ -164,7 +176,7 @@ class ImportanceSampler:
                 known = len(self.proposal.regions)
                 self._explain_heavy(latest)
                 self._surprised |= len(self.proposal.regions) > known
-                self._refit()
+                self._improve(latest)
 
     def _next_size(self, effort: Effort, draws: int | None) -> float:
         done = sum(each.size for each in self.rounds[self.settled :])

@@ -191,7 +191,8 @@ def _split(regions: Sequence[Region], ess: float) -> list[Region]:
         dim = len(shape.mean)
         widest = int(np.argmax(shape.variances)) if len(shape.variances) else None
         enough = region.weight * ess > 12 * (dim + 2) and len(regions) < 16
-        if widest is None or not enough or shape.variances[widest] < 1.3:
+        by_chance = (1 + np.sqrt(dim / max(region.weight * ess, 1.0))) ** 2
+        if widest is None or not enough or shape.variances[widest] < 1.15 * by_chance:
             result.append(region)
             continue
         shift = 0.8 * np.sqrt(shape.variances[widest]) * shape.axes[widest]
