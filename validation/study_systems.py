@@ -123,7 +123,7 @@ def max_min(targets):
         exact += a * b * (values.min(axis=0).max() <= 0)
         naive += a * b * (values.max(axis=1).min() <= 0)
     targets.check(
-        f"max-min: lower bound {found:.4f}, by a grid {exact:.4f}, from the modes' maxima {naive:.4f}",
+        f"max-min: lower bound {found:.4f}, on a grid {exact:.4f}, by mode maxima {naive:.4f}",
         abs(found - exact) < 1e-12 and exact > naive,
     )
 

@@ -13,7 +13,7 @@ from pymc_reliability.sampling.gates import Gate
 def bridge():
     with pm.Model() as model:
         x = pm.Normal("x", shape=3)
-        a, b, c = (pm.Deterministic(name, 2 - x[i]) for i, name in enumerate("abc"))
+        a, b, _ = (pm.Deterministic(name, 2 - x[i]) for i, name in enumerate("abc"))
         pmr.series("g", pmr.parallel("left", a, b), pmr.parallel("right", a, "c"), 4 + x[0])
     return model
 
