@@ -87,6 +87,18 @@ def in_the_tail():
     return Conjugate(5, scatter=0.25, load_sd=0.25)
 
 
+def mean_and_spread(n, direct, seed=0, size=4000):
+    """A model, a posterior of two parameters from ``n`` tests, and the exact pf of each draw."""
+    with pm.Model() as model:
+        mu, sigma = pm.Flat("mu"), pm.HalfFlat("sigma")
+        strength = mu + sigma * pm.Normal("z") if direct else pm.Normal("R", mu, sigma)
+        pm.Deterministic("g", strength - pm.Normal("S", -5, 0.5))
+    rng = np.random.default_rng([11, seed])
+    sigma = np.sqrt((n - 1) / rng.chisquare(n - 1, size))
+    mu = rng.normal(0, sigma / np.sqrt(n))
+    return model, as_posterior(mu=mu, sigma=sigma), ndtr((-5 - mu) / np.hypot(sigma, 0.5))
+
+
 def _on_grid(model, log_joint, pf_given, cell):
     total = logsumexp(log_joint)
     return Case(model, np.sum(np.exp(log_joint - total) * pf_given), total + np.log(cell))

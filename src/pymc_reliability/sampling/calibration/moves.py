@@ -7,12 +7,13 @@ import numpy as np
 
 from pymc_reliability.errors import EvaluationError
 from pymc_reliability.sampling.calibration.reference import Reference
-from pymc_reliability.sampling.kernels import Kernel
+from pymc_reliability.sampling.kernels import Chains, Kernel, step
 from pymc_reliability.sampling.problem import Array, Problem
 
 # The columns of a population's values. The last is the log of the prior over the reference.
 G, LOG_LIKELIHOOD, VIOLATION, LOG_RATIO = range(4)
 _JUMP_RATE = 0.2
+_STRIDES = 8
 
 
 class Likelihood(Protocol):
@@ -116,3 +117,34 @@ class Preconditioned:
         varied = np.minimum(width * 2 ** rng.uniform(-0.7, 1.2, (n, 1)), self.widest)
         self.kernel.propose(rng, reference.standardised(u, own), varied, out)
         out[:] = reference.placed(out, other)
+
+
+class Strides:
+    """Kernel and target in one: several moves on the posterior for each evaluation of g.
+
+    Steps along a curved ridge must be short, and one for each evaluation would leave the chains
+    behind their thresholds. ``inner`` is the posterior of the informed columns alone.
+    """
+
+    def __init__(
+        self, kernel: Kernel, inner: Conditioned, problem: Problem, threshold: float
+    ) -> None:
+        self.kernel, self.inner, self.widest = kernel, inner, kernel.widest
+        self.problem, self.threshold = problem, threshold
+        self._width = 0.4 * kernel.widest
+        self._values = np.empty((0, 4))
+
+    def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
+        self.kernel.propose(rng, u, width, out)
+        x = u[:, self.inner.data.columns]
+        chains, moves = (
+            Chains(x, self.inner.values(x)),
+            Preconditioned(self.kernel, self.inner.reference),
+        )
+        for _ in range(_STRIDES):
+            chains, _ = step(rng, moves, self.inner, chains, np.minimum(width, self._width))
+        out[:, self.inner.data.columns], self._values = chains
+
+    def admit(self, rng: np.random.Generator, u: Array, current: Array) -> tuple[Array, Array]:
+        self._values[:, G] = self.problem(u)
+        return self._values[:, G] <= self.threshold, self._values

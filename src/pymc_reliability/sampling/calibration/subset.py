@@ -8,7 +8,13 @@ import numpy as np
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.sampling.calibration.clusters import fit_clusters
-from pymc_reliability.sampling.calibration.moves import Conditioned, Data, G, Preconditioned
+from pymc_reliability.sampling.calibration.moves import (
+    Conditioned,
+    Data,
+    G,
+    Preconditioned,
+    Strides,
+)
 from pymc_reliability.sampling.calibration.reference import Reference
 from pymc_reliability.sampling.calibration.tempering import Posterior, worth_of
 from pymc_reliability.sampling.kernels import Chains, Kernel
@@ -41,13 +47,25 @@ class Updated:
             self.data, self.data.columns, self.posterior.clusters.defensive(self.basis)
         )
 
+    @cached_property
+    def inner(self) -> Conditioned:
+        """The posterior of the informed columns alone."""
+        columns = np.arange(len(self.data.columns))
+        return Conditioned(self.data, columns, self.posterior.clusters.defensive())
+
+    @property
+    def curved(self) -> bool:
+        """Whether some mode is far from Gaussian, in enough dimensions for that to slow chains."""
+        clusters = self.posterior.clusters
+        bent = len(clusters.weights) > len(clusters.modes().weights)
+        return len(self.data.columns) > 3 and (bent or clusters.warped is not None)
+
     def population(
         self, rng: np.random.Generator, problem: Problem, kernel: Kernel, draws: int, run: int
     ) -> Population:
         """Draws with their g, from the end of one of the tempering runs."""
-        posterior, count = self.posterior, len(self.data.columns)
+        posterior, inner = self.posterior, self.inner
         tempered = posterior.runs[run % len(posterior.runs)]
-        inner = Conditioned(self.data, np.arange(count), posterior.clusters.defensive())
         seeds = resample(rng, tempered.weights, draws)
         x = tempered.population.u[seeds]
         chains = Chains(x, inner.rebased(x, tempered.population.values[seeds]))
@@ -65,36 +83,38 @@ class Updated:
 
 
 class _FallingGivenData:
-    """Falling thresholds, with the reference following the informed columns into their tail.
-
-    It is fitted to a whole level and not to the seeds alone, which it would flatter.
-    """
+    """Falling thresholds, with moves that keep to the posterior."""
 
     def __init__(
         self,
         rng: np.random.Generator,
         thresholds: FallingThresholds,
         updated: Updated,
-        kernel: Preconditioned,
+        kernel: Kernel,
     ) -> None:
-        self.rng, self.thresholds, self.updated, self.kernel = rng, thresholds, updated, kernel
+        self.rng, self.thresholds, self.updated = rng, thresholds, updated
+        self.kernel: Kernel = Preconditioned(kernel, updated.target.reference)
+        if updated.curved:
+            self.kernel = Strides(kernel, updated.inner, thresholds.problem, np.inf)
 
     def cut(self, population: Population, levels: list[Level]) -> Cut:
         cut = self.thresholds.cut(replace(population, values=population.values[:, G]), levels)
-        updated, data = self.updated, self.updated.data
-        informed = replace(population, u=population.u[:, data.columns])
-        if cut.size and levels and (worth := worth_of(informed)) > 4 * len(data.columns) + 8:
-            frame, weights = updated.posterior.clusters.frame, np.ones(len(informed))
-            fitted = fit_clusters(self.rng, informed.u, weights, frame, data.hierarchy, worth)
-            references = [fitted.defensive(updated.basis), updated.target.reference]
-            self.kernel.reference = Reference.blend(references, [0.8, 0.2])
-        target = replace(
-            updated.target,
-            reference=self.kernel.reference,
-            problem=self.thresholds.problem,
-            threshold=cut.threshold,
-        )
-        return cut._replace(target=target, values=target.rebased(population.u, population.values))
+        if not isinstance(strides := self.kernel, Strides):
+            problem = self.thresholds.problem
+            return cut._replace(
+                target=replace(self.updated.target, problem=problem, threshold=cut.threshold)
+            )
+        strides.threshold = cut.threshold
+        if cut.size and levels:
+            # The reference follows the ridge. It is fitted to a whole level and not to the seeds
+            # alone, which it would flatter.
+            inner, frame = self.updated.inner, self.updated.posterior.clusters.frame
+            level = replace(population, u=population.u[:, inner.data.columns])
+            weights, worth = np.ones(len(level)), 2 * worth_of(level)
+            fitted = fit_clusters(self.rng, level.u, weights, frame, inner.data.hierarchy, worth)
+            reference = Reference.blend([fitted.defensive(), inner.reference], [0.6, 0.4])
+            strides.inner = replace(inner, reference=reference)
+        return cut._replace(target=strides)
 
 
 def subset_run(
@@ -115,8 +135,8 @@ def subset_run(
     spent = problem.n_evals
     cost = getattr(problem.limit_state, "cost", 1)
     thresholds = FallingThresholds(problem, settings, draws, allowance * cost)
-    kernel = Preconditioned(settings.kernel, updated.target.reference)
-    schedule = _FallingGivenData(rng, thresholds, updated, kernel)
+    schedule = _FallingGivenData(rng, thresholds, updated, settings.kernel)
+    kernel = schedule.kernel
     start = updated.population(rng, problem, settings.kernel, draws, run)
     levels = []
     for population, cut, level in climb(rng, start, schedule, kernel, settings.chain_length):

@@ -84,12 +84,36 @@ def update(
         outcome = _monte_carlo(rng, problem, updated, effort, draws)
     else:
         outcome, before = _adaptive(rng, problem, updated, method, effort)
+    if outcome.method == Subset.name:
+        outcome = _allowing_for_lag(rng, updated, outcome)
     if posterior.shortfalls and outcome.found_failure:
         wide = belief.around(rng, outcome.pf, 3 * max(outcome.cov, posterior.evidence_cov, 1.0), 4)
         outcome = replace(outcome, belief=belief.spanning(rng, [outcome.belief, wide]))
     shortfalls = (*posterior.shortfalls, *outcome.shortfalls)
     outcome = modes.finish(replace(outcome, shortfalls=shortfalls, n_evals=problem.n_evals))
     return Update(outcome, updated, before)
+
+
+def _allowing_for_lag(rng: np.random.Generator, updated: Updated, outcome: Outcome) -> Outcome:
+    """Chains that must travel along a thin ridge fall behind in every run alike, unseen."""
+    if not updated.curved or not len(sample := outcome.sample):
+        return outcome
+    clusters = updated.posterior.clusters
+    shift = sample.weight @ sample.u[:, updated.data.columns] / sample.pf
+    shift -= clusters.weights @ clusters.means
+    if np.all(shift**2 < np.diag(clusters.frame)):
+        return outcome
+    message = (
+        "Failure lies far along a curved ridge of the posterior, as in a hierarchical model. "
+        "Subset simulation lags there, so pf may be too low by orders of magnitude, and its "
+        'posterior is widened. Use method="auto" with max_evals of 100,000 or more.'
+    )
+    higher = np.minimum(outcome.belief * 10 ** rng.uniform(0, 4, len(outcome.belief)), 1.0)
+    return replace(
+        outcome,
+        belief=belief.spanning(rng, [outcome.belief, higher]),
+        shortfalls=(Shortfall("poor_mixing", message), *outcome.shortfalls),
+    )
 
 
 def _monte_carlo(

@@ -1,0 +1,247 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.special import ndtr
+
+import pymc_reliability as pmr
+from pymc_reliability.errors import EvaluationError, InputError
+from validation import calibration_cases as cases
+from validation.calibration_cases import CASES, Conjugate
+from validation.tools import replicate
+
+
+def estimate(model, seed=0, **options):
+    return pmr.estimate("g", model=model, random_seed=seed, progressbar=False, **options)
+
+
+def assert_near(dt, pf, log_evidence=None):
+    result = dt["estimate"]
+    assert abs(np.log(result["pf"] / pf)) < 4 * np.sqrt(np.log1p(result["cov"] ** 2))
+    if log_evidence is not None:
+        error = dt["calibration"]["log_evidence_error"]
+        assert abs(result["log_evidence"] - log_evidence) < 4 * error < 0.1
+
+
+@pytest.fixture(scope="module")
+def conjugate():
+    return Conjugate(5).case
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if not name.startswith(("hier", "10 ", "data 9", "conj"))]
+)
+def test_pf_and_evidence_match_independent_values(name):
+    case = CASES[name]()
+    dt = estimate(case.model)
+    assert dt["estimate"]["cov"] <= 0.05
+    assert_near(dt, case.pf, case.log_evidence)
+
+
+def test_unbiased_over_seeds(conjugate):
+    runs = replicate(lambda seed: estimate(conjugate.model, seed), conjugate.pf, 10)
+    assert abs(runs.mean - 1) < 4 * runs.mean_error
+    assert runs.rmse < 0.15
+    assert runs.coverage >= 0.8
+    assert not runs.warned.any()
+
+
+def test_hierarchical_model():
+    case = cases.hierarchical(1.0)
+    assert_near(estimate(case.model), case.pf, case.log_evidence)
+
+
+def test_subset_owns_up_to_a_curved_ridge():
+    case = cases.hierarchical(1.0)
+    with pytest.warns(pmr.ReliabilityWarning, match="curved ridge"):
+        dt = estimate(case.model, method=pmr.Subset(draws=200, probe=False), chains=1)
+    assert dt["posterior"]["pf"].quantile(0.975) > case.pf
+
+
+@pytest.mark.parametrize(
+    "method", ["importance", "subset", pmr.Subset(step=pmr.ModifiedMetropolis, probe=False)]
+)
+def test_other_methods(conjugate, method):
+    dt = estimate(conjugate.model, method=method)
+    assert dt.attrs["method_used"] == getattr(method, "name", method)
+    assert_near(dt, conjugate.pf, conjugate.log_evidence)
+
+
+def test_monte_carlo_and_a_plain_potential():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("above", pt.switch(x**3 + x < 2, -np.inf, 0.0))
+        pm.Deterministic("g", 2.5 - x)
+    assert_near(estimate(model, method="monte_carlo"), ndtr(-2.5) / ndtr(-1), np.log(ndtr(-1)))
+
+
+def test_subset_warns_of_a_light_mode():
+    case = cases.two_modes(3.0)
+    with pytest.warns(pmr.ReliabilityWarning, match="independent probe"):
+        dt = estimate(case.model, method=pmr.Subset(draws=300), chains=2)
+    assert dt["posterior"]["pf"].quantile(0.975) > case.pf / 2
+
+
+def test_the_tree(conjugate, tmp_path):
+    dt = estimate(conjugate.model)
+    assert dt.identical(estimate(conjugate.model))
+    assert list(dt["calibration"]["observed"].values) == ["tests"]
+    assert 0 < dt["estimate"]["n_likelihood_evals"] <= 100_000
+    assert (dt["tempering"]["power"].max("level") == 1).all()
+    assert (dt["failure"]["R"] <= dt["failure"]["S"]).all()
+    base = Conjugate(5)
+    prior = ndtr((base.load - 30) / np.hypot(5, base.spread))
+    assert float(dt["calibration"]["prior_pf"]) == pytest.approx(prior, rel=0.5)
+    # Given failure, mu has moved by its share of the variance.
+    shift = -5.38 * base.sd**2 / np.hypot(base.sd, base.spread)
+    assert float(dt["failure"]["mu"].mean()) == pytest.approx(base.mean + shift, abs=0.15)
+    dt.to_netcdf(tmp_path / "result.nc")
+    assert "log evidence" in repr(pmr.summary(pmr.load(tmp_path / "result.nc")))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_reliability.errors.ReliabilityWarning")
+@pytest.mark.parametrize(("method", "cap"), [("auto", 700), ("auto", 6000), ("subset", 3000)])
+def test_g_and_the_likelihood_are_counted_apart(method, cap):
+    calls = {"g": 0, "likelihood": 0}
+
+    def counted(name):
+        def identity(x):
+            calls[name] += len(x)
+            return x
+
+        return pmr.blackbox(identity, vectorized=True)
+
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        pm.Normal("y", counted("likelihood")(mu), 1, observed=[0.2, -0.2])
+        pm.Deterministic("g", counted("g")(4 - mu - pm.Normal("load")))
+    result = estimate(model, method=method, max_evals=cap)["estimate"]
+    # A solver is spared the points that it has seen before.
+    assert 0.9 * result["n_evals"] <= calls["g"] <= result["n_evals"] <= cap
+    assert 0.9 * result["n_likelihood_evals"] <= calls["likelihood"] <= result["n_likelihood_evals"]
+
+
+def test_new_data_are_picked_up():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        y = pm.Data("y", np.zeros(3))
+        pm.Normal("seen", mu, 1, observed=y, shape=y.shape)
+        pm.Deterministic("g", 3 - mu)
+        assert_near(estimate(model), ndtr(-6))
+        pm.set_data({"y": np.full(3, 2.0)})
+        assert_near(estimate(model), ndtr(-3))
+        pm.set_data({"y": np.full(8, 1.5)})
+        assert_near(estimate(model), ndtr(-5))
+
+
+def test_discrete_parameter_and_discrete_data():
+    with pm.Model() as model:
+        cracked = pm.Bernoulli("cracked", 0.1)
+        pm.Bernoulli("found", 0.05 + 0.85 * cracked, observed=[0, 0])
+        pm.Deterministic("g", 6 - 3 * cracked - pm.Normal("load"))
+    joint = np.array([0.9 * 0.95**2, 0.1 * 0.1**2])
+    assert_near(estimate(model), joint @ ndtr([-6, -3]) / joint.sum(), np.log(joint.sum()))
+
+
+def test_an_ordered_transform_restricts_the_prior():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
+        pm.Normal("y", pm.Normal("other"), 1, observed=0.0)
+        pm.Deterministic("g", 4 - x[1])
+    assert_near(estimate(model), 1 - ndtr(4) ** 2)
+
+
+def test_an_observed_variable_stands_at_its_data():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        y = pm.Normal("y", mu, 1, observed=1.0)
+        pm.Deterministic("g", 6 - mu - pm.Normal("next", y, 1))
+    assert_near(estimate(model), ndtr(-4.5 / np.sqrt(1.5)))
+
+
+def test_modes_of_a_system_in_different_units():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        pm.Normal("y", mu, 1, observed=np.zeros(3))
+        pmr.series("g", 1e6 * (2.2 - mu), 1e-3 * (7 - pm.Normal("x")))
+    assert_near(estimate(model, method="subset"), ndtr(-4.4))
+
+
+def test_noisy_inequalities():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pmr.observe_inequality("between", (x > 0.5) & ~(x >= 3), sigma=0.3)
+        pm.Deterministic("g", x + 0.5)
+    grid = np.arange(-4, 5, 1e-3) + 5e-4
+    joint = stats.norm.pdf(grid) * ndtr((grid - 0.5) / 0.3) * ndtr((3 - grid) / 0.3) * 1e-3
+    assert_near(estimate(model), joint[grid < -0.5].sum() / joint.sum(), np.log(joint.sum()))
+
+
+def test_data_that_rule_failure_out_give_a_bound():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pmr.observe_inequality("survived", x > 0)
+        pm.Deterministic("g", x + 1)
+    with pytest.warns(pmr.ReliabilityWarning, match="No failure"):
+        dt = estimate(model, max_evals=5000)
+    assert dt["estimate"].attrs["pf_is_upper_bound"]
+
+
+def test_undefined_values():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Normal("y", pt.sqrt(x), 1, observed=0.5)
+        pm.Deterministic("g", 3 - x)
+    with pytest.warns(pmr.ReliabilityWarning, match="likelihood was NaN"):
+        estimate(model)
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Normal("y", x, 1, observed=0.0)
+        pm.Deterministic("g", pt.switch(pm.Normal("z") > 3, np.nan, 3 - x))
+    with pytest.raises(EvaluationError, match="NaN at"):
+        estimate(model)
+
+
+def test_what_cannot_be_combined_is_refused(conjugate):
+    for method in ("form", "sorm", "line"):
+        with pytest.raises(InputError, match=method):
+            estimate(conjugate.model, method=method)
+    with pytest.raises(InputError, match="on_error"):
+        estimate(conjugate.model, on_error="bound")
+    with pytest.raises(InputError, match="max_evals"):
+        estimate(conjugate.model, max_evals=100)
+    with pm.Model() as model:
+        mu = pm.Normal("mu", pmr.Interval("centre", 0, 1))
+        pm.Normal("y", mu, 1, observed=0.0)
+        pm.Deterministic("g", 4 - mu)
+    with pytest.raises(InputError, match=r"data \(y\).*imprecise nodes \(centre\)"):
+        estimate(model)
+
+
+def test_bad_observations_are_refused():
+    with pm.Model() as model:
+        x = pm.Uniform("x", 0, 1)
+        with pytest.raises(InputError, match="comparison"):
+            pmr.observe_inequality("a", x - 1)
+        with pytest.raises(InputError, match="sigma"):
+            pmr.observe_inequality("a", x > 0, sigma=0)
+        with pytest.raises(InputError, match="joined by &"):
+            pmr.observe_inequality("a", (x > 0.9) | (x < 0.1), sigma=1)
+        pmr.observe_inequality("a", x > 2)
+        pm.Deterministic("g", x)
+    with pytest.raises(InputError, match="impossible"):
+        estimate(model)
+
+
+@pytest.mark.parametrize("kind", [pmr.ConditionalSampling, pmr.ModifiedMetropolis])
+def test_step_methods_honour_the_likelihood(kind):
+    base = Conjugate(500)
+    step = kind("g", model=base.build(), rng=1)
+    points = [step.step({})[0] for _ in range(1200)][200:]
+    mu = np.array([point["mu"] for point in points])
+    assert all(point["R"] <= point["S"] for point in points)
+    shift = -5.38 * base.sd**2 / np.hypot(base.sd, base.spread)
+    # The chain is worth about a hundred draws.
+    assert mu.mean() == pytest.approx(base.mean + shift, abs=0.4 * base.sd)
+    assert mu.std() == pytest.approx(base.sd, rel=0.3)
