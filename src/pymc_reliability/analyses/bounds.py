@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_reliability.analyses.imaging import Imaging
+from pymc_reliability.analyses.parametric import parametric_bounds
 from pymc_reliability.analyses.random_set import random_set_pair
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
 from pymc_reliability.errors import InputError
@@ -77,7 +78,7 @@ def bounds(
         raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")
     model = find_model(model)
     imaging = Imaging.parse(model, images, monotone)
-    fixed_unknowns = _only_fixed_intervals(model, find_limit_state(model, g))
+    fixed_unknowns = only_fixed_intervals(model, find_limit_state(model, g))
     random_set = approach == "random_set" or (approach == "auto" and not fixed_unknowns)
     if not random_set and (imaging.method != "auto" or imaging.declared):
         raise InputError(
@@ -102,13 +103,11 @@ def bounds(
     )
     session.refuse_data("bounds")
     if not random_set:
-        from pymc_reliability.analyses.parametric import parametric_bounds
-
         return parametric_bounds(session, approach, confirm)
     with session:
         pair = random_set_pair(session, session.g, session.max_evals, curve=True, imaging=imaging)
     question = (
-        f"Random-set bounds on the probability that {pair.function.function.name} ≤ 0: each "
+        f"Random-set bounds on the probability that {session.g.name or 'g'} ≤ 0: each "
         "imprecise input may lie anywhere in its focal set, sample by sample."
     )
     return session.finish(
@@ -121,7 +120,8 @@ def bounds(
     )
 
 
-def _only_fixed_intervals(model: pm.Model, g: Variable) -> bool:
+def only_fixed_intervals(model: pm.Model, g: Variable) -> bool:
+    """Whether the imprecise inputs of g can all be read as fixed unknowns in one box."""
     nodes = imprecise_nodes(model, [g])
     every = [node for node in toposort([g]) if isinstance(node.op, ImpreciseRV)]
     return 0 < len(nodes) == len(every) and all(

@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import has_blackbox
 from pymc_reliability.graph.focal import FocalFunction
+from pymc_reliability.graph.linear_images import linear_imager
 from pymc_reliability.graph.model_function import find_variable
 from pymc_reliability.sampling.box_search import BoxSearch
 from pymc_reliability.sampling.branch_and_bound import BranchAndBound
@@ -67,6 +68,8 @@ class Imaging:
                     'images="auto" or "monotone".'
                 )
             return Vertices(function, directions)
+        if self.method == "auto" and free == function.width and (linear := linear_imager(function)):
+            return linear
         if self.method != "search":
             if not isinstance(obstacle := function.graph.enclosure, str):
                 return BranchAndBound(function, directions)
@@ -98,6 +101,11 @@ def explain(imager: Imager, function: FocalFunction, chosen: str) -> list[str]:
         notes.append(
             f"Images were found by a search from several starts{why}. They are not proved: a "
             "missed extreme would make the bounds too narrow."
+        )
+    elif imager.proves and function.width:
+        notes.append(
+            "Every mode is linear in the imprecise inputs, so the images are exact: at corners, "
+            "or by linear programs."
         )
     elif len(imager.free):
         notes.append(

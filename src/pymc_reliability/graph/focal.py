@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from math import prod
 
 import numpy as np
@@ -41,7 +42,7 @@ class FocalGraph:
         self.function: ModelFunction = model_function(model, g, given=list(positions))
         self.shapes = [t.type.shape for t in positions]
         edges = np.cumsum([0, *map(prod, self.shapes)])
-        self.columns = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.columns = [slice(a, b) for a, b in pairwise(edges)]
         self.width = int(edges[-1])
         root = model.root
         marginals = [x for x in root.deterministics if marginal_parts(x)]

@@ -69,7 +69,7 @@ def _vectorize_between(op: Between, node: Apply, *inputs: Variable) -> Apply:
 
 
 class Lookup(Op):
-    """The entry of ``table`` for the mass in which the score ``z`` falls. Both are fixed vectors."""
+    """The entry of a fixed ``table`` for the mass in which the score ``z`` falls."""
 
     __props__ = ()
 

@@ -1,5 +1,6 @@
 """Distribution-free probability boxes."""
 
+import inspect
 from collections.abc import Iterator, Sequence
 from itertools import product
 from numbers import Integral
@@ -55,6 +56,10 @@ class PBoxRV(ImpreciseRV):
         for law, count in self.laws:
             yield law, params[start : start + count]
             start += count
+
+    def member(self, *params: Array) -> Array:
+        law, own = next(self.families(params))
+        return law.quantile(np.zeros(1), *own)[..., 0]
 
 
 class PBox(Imprecise):
@@ -141,6 +146,12 @@ def _members(family: Any, params: dict[str, Any]) -> tuple[Law, list[Variable]]:
     """The members that make up the envelope: the corners of the ranges, or else a grid."""
     if not isinstance(family, type) or not hasattr(family, "dist"):
         raise InputError(f"the family must be a class such as pm.Normal, not {family!r}.")
+    # PyMC's families pass over a keyword that they do not know.
+    known = [x for x in inspect.signature(family.dist).parameters if x not in ("args", "kwargs")]
+    if unknown := sorted(set(params) - set(known)):
+        raise InputError(
+            f"{family.__name__} has no {', '.join(unknown)}. Its parameters are {', '.join(known)}."
+        )
     ranges = {k: v for k, v in params.items() if isinstance(v, tuple | list)}
     for key, ends in ranges.items():
         if len(ends) != 2:
@@ -159,7 +170,7 @@ def _members(family: Any, params: dict[str, Any]) -> tuple[Law, list[Variable]]:
         try:
             dist = family.dist(**values)
         except TypeError as error:
-            raise InputError(f"{family.__name__} does not take these parameters: {error}") from None
+            raise InputError(f"{family.__name__} needs more parameters: {error}") from None
         law, own = univariate_law(dist, "the family")
         return law, [pt.atleast_1d(p) for p in own]
 

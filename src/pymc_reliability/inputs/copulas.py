@@ -13,6 +13,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogOddsTransform
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import Apply, Constant, Op, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.random.op import RandomVariable
@@ -275,6 +276,12 @@ def _log_one_minus_exp(x: Any) -> Any:
     return pt.log1mexp(-x)
 
 
+def _log_sum(logs: Any) -> Any:
+    """Over the last axis, which is kept. PyTensor's own is stable only after its rewrites."""
+    peak = disconnected_grad(logs.max(axis=-1, keepdims=True))
+    return peak + pt.log(pt.exp(logs - peak).sum(axis=-1, keepdims=True))
+
+
 def _checked(op: type[ArchimedeanRV], value: Any, theta: Any, dim: int, logp: Any) -> Any:
     least = op.theta_floor(dim)
     return check_parameters(_within_cube(value, logp), theta >= least, msg=f"theta >= {least:g}")
@@ -310,7 +317,7 @@ class ClaytonCopula(Archimedean):
     def logp(value: Any, theta: Any, zeros: Any) -> Any:
         dim, each = _length(zeros), pt.maximum(theta, LEAST_THETA)[..., None]
         powers = -each * pt.log(value)
-        log_sum = pt.logsumexp(powers + _log_one_minus_exp(powers), axis=-1)
+        log_sum = _log_sum(powers + _log_one_minus_exp(powers))[..., 0]
         logp = (
             pt.log1p(each * np.arange(dim)).sum(axis=-1)
             + (powers - pt.log(value)).sum(axis=-1)
@@ -354,7 +361,7 @@ class FrankCopula(Archimedean):
         log_r = log_x - pt.log1mexp(log_x)
         [logs] = islice(archimedean.frank_coefficients(), dim - 1, dim)
         logp = (
-            pt.logsumexp(logs + np.arange(1, dim + 1) * log_r[..., None], axis=-1)
+            _log_sum(logs + np.arange(1, dim + 1) * log_r[..., None])[..., 0]
             + (dim - 1) * pt.log(strength)
             - scaled.sum(axis=-1)
             - log_product
@@ -387,15 +394,18 @@ class GumbelCopula(Archimedean):
 
     def logp(value: Any, theta: Any, zeros: Any) -> Any:
         dim, alpha = _length(zeros), pt.minimum(1 / theta, 1 - LEAST_THETA)[..., None]
-        logs = pt.log(alpha)  # the coefficients of archimedean.gumbel_scores, a row at a time
+        # The coefficients of archimedean.gumbel_scores, in rows padded with negligible ones.
+        k, log_alpha = np.arange(1.0, dim + 1), pt.log(alpha)
+        logs = log_alpha + np.where(k == 1, 0.0, -1e30)
         for j in range(1, dim):
-            stay, climb = logs + pt.log(j - alpha * np.arange(1, j + 1)), logs + pt.log(alpha)
-            middle = [pt.logaddexp(stay[..., 1:], climb[..., :-1])] if j > 1 else []
-            logs = pt.concatenate([stay[..., :1], *middle, climb[..., -1:]], axis=-1)
+            stay = logs + pt.log(j - alpha * np.minimum(k, j))
+            climb = logs[..., np.arange(dim) - 1] + log_alpha
+            gap = stay - climb
+            logs = pt.switch(gap > 0, stay + pt.softplus(-gap), climb + pt.softplus(gap))
         log_log = pt.log(-pt.log(value))
-        log_sum = pt.logsumexp(log_log / alpha, axis=-1, keepdims=True)
+        log_sum = _log_sum(log_log / alpha)
         logp = (
-            pt.logsumexp(logs + (alpha * np.arange(1, dim + 1) - dim) * log_sum, axis=-1)
+            _log_sum(logs + (alpha * k - dim) * log_sum)[..., 0]
             - pt.exp(alpha * log_sum)[..., 0]
             + ((1 / alpha - 1) * log_log - pt.log(alpha) - pt.log(value)).sum(axis=-1)
         )

@@ -9,9 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape
+from pytensor.tensor.type import TensorType
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.sampling.problem import Array
@@ -29,6 +31,29 @@ class ImpreciseRV(RandomVariable):
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *args: Any) -> Any:
         raise InputError(f"An imprecise node ({cls.name}) has no draws. Use pmr.bounds.")
+
+    def member(self, *params: Array) -> Array:
+        """Some value that the node can take."""
+        return params[0][(..., *[0] * self.ndims_params[0])]
+
+    def make_thunk(
+        self, node: Apply, storage_map: Any, compute_map: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        # PyMC learns a shape, for its model graph, by drawing. Any value will do for that.
+        read = {x for y in storage_map if y.owner for x in y.owner.inputs}
+        results = [y for y in storage_map if y not in read and isinstance(y.type, TensorType)]
+        if not (results and all(y.owner and isinstance(y.owner.op, Shape) for y in results)):
+            return super().make_thunk(node, storage_map, compute_map, *args, **kwargs)
+
+        def thunk() -> None:
+            rng, size, *params = (storage_map[x][0] for x in node.inputs)
+            pairs = zip(params, self.ndims_params, strict=True)
+            shape = np.broadcast_shapes(*(p.shape[: p.ndim - core] for p, core in pairs))
+            value = np.full(shape if size is None else size, self.member(*params), self.dtype)
+            for x, result in zip(node.outputs, (rng, value), strict=True):
+                storage_map[x][0] = result
+
+        return thunk
 
 
 class Imprecise(Continuous):

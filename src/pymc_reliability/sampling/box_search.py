@@ -59,9 +59,7 @@ class BoxSearch(Imager):
         floor = np.full(len(u), np.inf)
         visited: list[Array] = []
         for start in (np.zeros(len(u), dtype=int), *ranked.T[: STARTS - 1]):
-            floor = np.fmin(
-                floor, self._descend(found, screen[start], values[rows, start], visited, request)
-            )
+            floor = np.fmin(floor, self._descend(found, screen, values, start, visited, request))
         return found.images(floor, request.threshold)
 
     def _slopes(self, found: Incumbent, rows: Array, t: Array, value: Array, step: float) -> Array:
@@ -76,10 +74,17 @@ class BoxSearch(Imager):
             return (found.evaluate_all(rows, trials) - value[:, None]) / shift
 
     def _descend(
-        self, found: Incumbent, t: Array, value: Array, visited: list[Array], request: Request
+        self,
+        found: Incumbent,
+        screen: Array,
+        screened: Array,
+        start: Array,
+        visited: list[Array],
+        request: Request,
     ) -> Array:
-        """Descend from ``t``, and return how low each box might still go if cut short."""
+        """Descend from a screened point; return how low each box might still go if cut short."""
         free, first = self.free, not visited
+        t, value = screen[start], screened[np.arange(len(start)), start]
 
         def is_new(rows: Array) -> Array:
             repeats = [np.abs(t[rows] - end[rows]).max(axis=1) < 10 * _STEP for end in visited]
@@ -91,7 +96,7 @@ class BoxSearch(Imager):
         rows = np.arange(len(t))
         rows, cut_short = rows[is_new(rows)], np.zeros(len(t), bool)
         for iteration in range(_ITERATIONS):
-            room = min((request.allowance - found.evaluations) // (self._slope_cost + 1), len(rows))
+            room = min((request.allowance - found.evaluations) / (self._slope_cost + 1), len(rows))
             cut_short[rows[int(room) :]] = True
             if not len(rows := rows[: int(room)]):
                 break
@@ -110,7 +115,10 @@ class BoxSearch(Imager):
             t[np.ix_(rows, free)] += moves[rows]
             t[rows] = np.clip(t[rows], 0, 1)
             rows = rows[is_new(rows)]
-            value[rows] = found.evaluate(rows, t[rows])
+            seen = (t[rows, None] == screen).all(axis=2)
+            value[rows] = screened[rows, seen.argmax(axis=1)]
+            fresh = rows[~seen.any(axis=1)]
+            value[fresh] = found.evaluate(fresh, t[fresh])
             if iteration > 1:
                 # What is left to gain cannot bring the box near the threshold.
                 margin = np.abs(found.best - found.side * request.threshold)

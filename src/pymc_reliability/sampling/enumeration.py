@@ -53,7 +53,7 @@ class JointSets:
 
 @dataclass(frozen=True)
 class Enumerated:
-    """``pf`` is (lower, upper). ``unresolved`` is the mass, for each, that went to the safe side."""
+    """``pf`` is (lower, upper). ``unresolved`` is the mass that went to the safe side."""
 
     pf: Array
     unresolved: Array

@@ -13,7 +13,7 @@ from pymc_reliability.sampling.problem import Array
 _THRESHOLDS = 101
 # Boxes are drawn about these shares of the way from the medians to each bound's failures.
 _STATIONS = np.array([0.35, 0.7, 1.0])
-_LEAST_SUPPORT = 5
+_LEAST_SUPPORT, _MOST_COV = 5, 0.45
 
 
 class Curves(NamedTuple):
@@ -22,6 +22,7 @@ class Curves(NamedTuple):
     threshold: Array
     pf: Array
     cov: Array
+    exact: bool
 
 
 def towards_failure(
@@ -30,7 +31,9 @@ def towards_failure(
     """Rows of u along the way to failure, with importance weights that sum to 1."""
     anchors = []
     for outcome in outcomes:
-        points = [p.u for p in outcome.design_points[:3] if p.converged and p.beta > 0]
+        found = [p for p in outcome.design_points if p.converged and p.beta > 0]
+        nearest = min((p.beta for p in found), default=0.0)
+        points = [p.u for p in found if p.beta < nearest + 1][:3]
         if not points and len(sample := outcome.sample):
             mean = np.average(sample.u, axis=0, weights=sample.weight)
             points = list(sample.thinned(rng, 3).u) if dim <= 6 else [mean]
@@ -78,8 +81,8 @@ def curves(ends: Array, weights: Array, exact: bool) -> Curves:
             sums[power, bound] = np.append(0.0, np.cumsum(weights[order] ** power))[reached]
     count, pf, squares = sums[0], np.minimum(sums[1], 1.0), sums[2]
     if exact:
-        return Curves(threshold, pf, np.zeros_like(pf))
+        return Curves(threshold, pf, np.zeros_like(pf), exact)
     with np.errstate(invalid="ignore", divide="ignore"):
         cov = np.sqrt(squares * (1 - pf) ** 2 + (weights @ weights - squares) * pf**2) / pf
-    thin = count < _LEAST_SUPPORT
-    return Curves(threshold, np.where(thin, np.nan, pf), np.where(thin, np.nan, cov))
+    thin = (count < _LEAST_SUPPORT) | ~(cov < _MOST_COV)
+    return Curves(threshold, np.where(thin, np.nan, pf), np.where(thin, np.nan, cov), exact)

@@ -141,7 +141,7 @@ class Incumbent:
         return np.concatenate(parts).reshape(t.shape[:2])
 
     def images(self, floor: Array | None = None, threshold: Array | float = 0.0) -> Images:
-        """The result, given a ``floor`` under each true minimum, which is used if the sign is open."""
+        """The result. ``floor`` lies under each true minimum, and is used where that matters."""
         value = self.side * self.best
         unresolved = np.zeros(len(value), bool)
         if floor is not None:

@@ -21,7 +21,7 @@ class Screened:
 
     def __init__(self, least: ImageLimitState, greatest: ImageLimitState) -> None:
         self.least, self.greatest = least, greatest
-        self.dim, self.cost = least.dim, least.cost + greatest.cost
+        self.dim, self.cost = least.dim, 2
         self.hits = 0
         self._kept = [(np.empty((0, self.dim)), np.empty(0))]
 
