@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from pymc_reliability.analyses.parametric import BOUNDS, end_groups, how_found
-from pymc_reliability.analyses.parametric_problem import ParametricProblem
-from pymc_reliability.analyses.parametric_search import (
+from pymc_reliability.analyses.parametric_ends import (
     End,
-    Search,
     nested,
     reported_as_zero,
     shortfalls_of_ends,
 )
+from pymc_reliability.analyses.parametric_problem import ParametricProblem
+from pymc_reliability.analyses.parametric_search import Search
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
 from pymc_reliability.analyses.surrogates import Fit, Fitter
 from pymc_reliability.errors import InputError, ReliabilityError

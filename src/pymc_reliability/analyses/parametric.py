@@ -7,15 +7,14 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_reliability.analyses.function_groups import few_samples, function_groups, outcome_at
-from pymc_reliability.analyses.parametric_problem import AugmentedRun, ParametricProblem
-from pymc_reliability.analyses.parametric_search import (
-    LEAST_RUN,
+from pymc_reliability.analyses.parametric_ends import (
     End,
-    Search,
     nested,
     reported_as_zero,
     shortfalls_of_ends,
 )
+from pymc_reliability.analyses.parametric_problem import AugmentedRun, ParametricProblem
+from pymc_reliability.analyses.parametric_search import LEAST_RUN, Search
 from pymc_reliability.analyses.session import Session
 from pymc_reliability.errors import InputError
 from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
@@ -41,7 +40,7 @@ class Found:
 
     @property
     def function(self) -> Reweighted | None:
-        return self.augmented and self.augmented.function
+        return self.augmented.function if self.augmented else None
 
 
 def parametric_extremes(

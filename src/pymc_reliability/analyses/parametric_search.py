@@ -1,19 +1,18 @@
 """Find an extreme of pf over a box, and confirm it with a fresh run there."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_reliability.analyses.parametric_ends import UNFINISHED, End, certain_end, reported_as_zero
 from pymc_reliability.analyses.parametric_problem import AugmentedRun, ParametricProblem
-from pymc_reliability.errors import InputError
 from pymc_reliability.sampling import belief, extremes
 from pymc_reliability.sampling.double_loop import OuterLoop, planned_runs
 from pymc_reliability.sampling.extremes import NEGLIGIBLE, Step
 from pymc_reliability.sampling.levels import resample
-from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
-from pymc_reliability.sampling.parameter_box import Box, descend, differenced
+from pymc_reliability.sampling.outcome import Outcome, Shortfall
+from pymc_reliability.sampling.parameter_box import Box
+from pymc_reliability.sampling.pilots import follow_pilots
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.reweighting import FEW_SAMPLES
 from pymc_reliability.sampling.settings import Auto, Method, MonteCarlo, Subset
@@ -22,22 +21,14 @@ from pymc_reliability.sampling.solve import LEAST_ADAPTIVE_EVALS, default_cap
 # A smaller run is too noisy to guide a search.
 LEAST_RUN = 400
 _TREND_SAMPLES = 32
-_MOST_PILOTS = 6
+# The net share of failures that makes a trend likely.
+_LEANS = 0.6
 _PILOT_COV = 0.15
 # Standard errors that a slope must reach to overrule a trend or a finished search.
 _STRONG = 4.0
 _SHARED_SAMPLES = 500
 # Above this pf, plain Monte Carlo is as precise as subset simulation.
 _COMMON_FAILURE = 4e-3
-
-
-@dataclass(frozen=True)
-class End:
-    """An extreme of pf at ``point``. ``run`` is the fresh run behind it, and where it was made."""
-
-    point: Array
-    outcome: Outcome
-    run: tuple[Array, Outcome] | None = None
 
 
 class Search:
@@ -73,6 +64,11 @@ class Search:
                 self.rng, problem.evaluate, box, run.failures, run.thetas, count
             )
             self.trends = np.trunc(self._leaning)
+
+    @property
+    def _likely(self) -> Array:
+        """The trends that most failures show."""
+        return np.sign(self._leaning) * (np.abs(self._leaning) >= _LEANS)
 
     @property
     def reweights(self) -> bool:
@@ -112,7 +108,7 @@ class Search:
         """The extreme over ``box``, within ``evals``. ``start`` is a guess at where it lies."""
         problem = self.problem
         if not problem.function.dim:
-            return self._certain(box, side, evals)
+            return certain_end(problem, box, side, evals)
         last_eval = problem.session.n_evals + min(evals, problem.left)
         doubt, shortfalls = 0.0, []
         if not box.size:
@@ -124,7 +120,7 @@ class Search:
             loop = self._outer_loop(box, side, evals * (0.5 if confirm else 1.0), start, confirm)
             assert loop.best is not None
             point, doubt = loop.best[0], loop.doubt
-            shortfalls = [] if loop.covered else [_UNFINISHED]
+            shortfalls = [] if loop.covered else [UNFINISHED]
             if not confirm or not problem.draws_samples:
                 return self._finished(point, loop.best[1], side, doubt, shortfalls)
             point = loop.smoothed(box)
@@ -162,9 +158,10 @@ class Search:
         assert self.augmented is not None and self.augmented.function is not None
         function, face = self.augmented.function, box.pinned(side * self.trends)
         points = [] if start is None else [face.clip(start)]
-        if (np.abs(self._leaning[face.free]) > 0.7).all():
-            points.append(face.pinned(side * self._leaning).centre)
-        points += extremes.optima(self.rng, function, face, side, self.problem.moving)
+        optima = extremes.optima(self.rng, function, face, side, self.problem.moving)
+        # Failures that merely lean toward one face say little about a minimum inside the box.
+        likely = self._likely * (side > 0 or np.abs(self._leaning) > (1 + _LEANS) / 2)
+        points += [face.pinned(side * likely).clip(optima[0]), *optima]
         rivals = extremes.contenders(function, box, side, points)[:3]
         # The trends were seen where pf is high, and may not last to the far side of the box.
         evidence = np.where(self.problem.moving | (self.trends == 0), np.inf, _STRONG)
@@ -174,38 +171,27 @@ class Search:
                 rivals = [step.point, *rivals[:2]]
         found = function.at(rivals[0][None])
         sure = found.ess[0] >= FEW_SAMPLES and (not face.size or found.cov[0] < 0.1)
-        # A pilot must be large enough to tell anything; the survey shows what that takes.
-        survey = self.augmented.outcome
-        size = max(evals / 8, LEAST_RUN, survey.n_evals * (survey.cov / _PILOT_COV) ** 2)
-        runs = int(min(_MOST_PILOTS, evals / 2 / size)) if np.isfinite(evals) else _MOST_PILOTS
-        if (sure and len(rivals) == 1) or runs < 2:
+        size = max(evals / 16, LEAST_RUN)
+        if self.is_costly:  # the survey shows what it takes to tell anything
+            survey = self.augmented.outcome
+            size = max(size, survey.n_evals * (survey.cov / _PILOT_COV) ** 2)
+        if (sure and len(rivals) == 1) or evals < 4 * size:
             return rivals[0], 0.0 if sure or not face.size else min(found.cov[0], 1.0) / 2
-        return self._pilot(box, side, rivals, size, runs), 0.0
 
-    def _pilot(self, box: Box, side: int, rivals: list[Array], size: float, runs: int) -> Array:
-        """Small runs at the rivals, and then wherever the best run's own failures point."""
-        best: tuple[float, Step] | None = None
-        waiting = list(rivals)
-        for _ in range(runs):
-            point = waiting.pop(0)
+        def pilot(point: Array, size: float) -> tuple[Outcome, Step]:
             outcome = self._rough_run(point, size)
-            step = self._step(box, side, point, outcome, np.where(self.trends, _STRONG, 1.0))
-            merit = side * (np.log(outcome.pf) if outcome.found_failure else -700.0) + step.gain
-            leads = best is None or merit > best[0]
-            best = (merit, step) if best is None or leads else best
-            if leads and step.gain > NEGLIGIBLE and step.beyond is not None:
-                waiting += [step.beyond, step.point]
-            elif leads and step.gain > 6 * NEGLIGIBLE:
-                waiting.append(step.point)
-            if not waiting:
-                break
-        assert best is not None
-        return best[1].point
+            evidence = np.where(self.trends, _STRONG, 1.0)
+            return outcome, self._step(box, side, point, outcome, evidence)
+
+        support = self._leaning * side * np.sign(rivals[0] - box.centre)
+        flips = [] if sure else [i for i in np.argsort(support) if support[i] < _LEANS]
+        flips = [i for i in flips if i in face.free]
+        return follow_pilots(pilot, size, evals / 2, box, side, rivals, flips)
 
     def _step(
         self, box: Box, side: int, point: Array, outcome: Outcome, evidence: Array | float
     ) -> Step:
-        if self.problem.obstacle or not box.size or outcome.sample.ess < FEW_SAMPLES:
+        if self.problem.obstacle or not box.size or outcome.sample.ess < FEW_SAMPLES / 2:
             return Step(point, 0.0, 0.0)
         evidence = np.where(self.problem.moving, np.inf, evidence)
         return extremes.improve(self.problem.reweighted(point, outcome), box, side, point, evidence)
@@ -213,7 +199,8 @@ class Search:
     def _outer_loop(
         self, box: Box, side: int, evals: float, start: Array | None, confirm: bool
     ) -> OuterLoop:
-        problem, trends = self.problem, self.trends
+        # A grid over many axes is out of reach, so there a likely trend is taken, and then tested.
+        problem, trends = self.problem, self._likely if box.size > 2 else self.trends
         limit = last_eval = problem.session.n_evals + evals
         face, hints = box.pinned(side * trends), [] if start is None else [start]
         if side > 0 and face.size and self.augmented and len(self.augmented.failures):
@@ -258,7 +245,7 @@ class Search:
         signs = extremes.trends(
             self.rng, self.problem.evaluate, near, outcome.sample, thetas, count
         )
-        return signs * self.trends < 0
+        return signs * self._leaning < 0
 
     def _confirm(
         self,
@@ -288,7 +275,7 @@ class Search:
             * np.exp(side * step.gain + step.error * self.rng.standard_normal(len(outcome.belief))),
         )
         if step.beyond is not None:
-            shortfalls, doubt = [*shortfalls, _UNFINISHED], doubt + step.gain
+            shortfalls, doubt = [*shortfalls, UNFINISHED], doubt + step.gain
         end = self._finished(step.point, moved, side, doubt, shortfalls)
         return replace(end, run=(point, outcome))
 
@@ -306,72 +293,3 @@ class Search:
         if side < 0 and not outcome.found_failure:
             widened = reported_as_zero(widened)
         return End(point, widened, (point, outcome))
-
-    def _certain(self, box: Box, side: int, evals: float) -> End:
-        """With no random input pf is 0 or 1, and only the sign of g's own extreme matters."""
-        problem, seen = self.problem, []
-        last_eval = problem.session.n_evals + min(evals, problem.left, 20_000)
-        if last_eval - problem.session.n_evals < 1:
-            raise InputError("max_evals is too small to evaluate g for each bound. Raise it.")
-
-        def values(points: Array) -> Array:
-            room = points[: int(last_eval - problem.session.n_evals)]
-            g = problem.evaluate(np.empty((len(room), 0)), room) if len(room) else np.empty(0)
-            if np.isnan(g).any():
-                place = problem.hyper.describe(room[np.isnan(g)][0])
-                raise InputError(f"The limit state is NaN at {place}. Define g there.")
-            seen.extend(zip(side * g, room, strict=True))
-            if len(room) < len(points) or ((g <= 0) == (side > 0)).any():
-                raise StopIteration
-            return side * g
-
-        with suppress(StopIteration):
-            scan = box.scan(self.rng, 512)
-            for seed in scan[np.argsort(values(scan))[:5]]:
-                descend(values, None, box, descend(values, differenced(values, box), box, seed))
-        value, point = min(seen, key=lambda pair: pair[0])
-        pf = float(side * value <= 0)
-        unsure = problem.session.n_evals + 1 > last_eval and pf != (side > 0) and box.size
-        draws, none = np.full(belief.BELIEF_DRAWS, pf), FailureSample.empty(0)
-        shortfalls = (_UNFINISHED,) if unsure else ()
-        return End(point, Outcome("search", pf, 0.0, len(seen), draws, none, (), shortfalls))
-
-
-_UNFINISHED = Shortfall(
-    "not_converged",
-    "The search of the box ran out of evaluations, so pf may be more extreme elsewhere. The "
-    "posterior is widened. Raise max_evals.",
-)
-
-
-def reported_as_zero(outcome: Outcome) -> Outcome:
-    """A lower end at which nothing failed. An upper bound on it would cut the range short."""
-    message = (
-        f"No failure was found there, so it is reported as 0; it is below {outcome.pf:.2g} with "
-        '95% probability. To resolve it, use method="auto" or raise max_evals.'
-    )
-    return replace(outcome, pf=0.0, shortfalls=(Shortfall("no_failures", message),))
-
-
-def nested(ends: Sequence[End]) -> list[End]:
-    """Ends from the outermost lower to the outermost upper, put in rising order.
-
-    A point inside a cut is inside every wider cut, so its value bounds theirs too.
-    """
-    half = len(ends) // 2
-    result = []
-    for i in range(len(ends)):
-        depth = min(i, len(ends) - 1 - i)
-        within = [ends[i], *ends[depth : len(ends) - depth]]
-        chosen = (min if i < half else max)(within, key=lambda end: end.outcome.pf)
-        shortfalls = tuple(dict.fromkeys(ends[i].outcome.shortfalls + chosen.outcome.shortfalls))
-        result.append(replace(chosen, outcome=replace(chosen.outcome, shortfalls=shortfalls)))
-    return result
-
-
-def shortfalls_of_ends(labels: Sequence[str], ends: Sequence[End]) -> list[Shortfall]:
-    return [
-        Shortfall(each.status, f"{label}: {each.message}")
-        for label, end in zip(labels, ends, strict=True)
-        for each in end.outcome.shortfalls
-    ]

@@ -9,8 +9,8 @@ from pytensor.graph.traversal import ancestors
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
 from scipy.stats import qmc
 
+from pymc_reliability.analyses.parametric_ends import End
 from pymc_reliability.analyses.parametric_problem import ParametricProblem
-from pymc_reliability.analyses.parametric_search import End
 from pymc_reliability.graph.batched import Batched
 from pymc_reliability.graph.densities import join_columns, split_columns
 from pymc_reliability.graph.model_function import ModelFunction, cached

@@ -127,8 +127,8 @@ class AugmentedLimitState:
         u, levels = self.split(rows)
         return [u, *split_columns(self.instrumental.theta(levels), self.base.function.placeholders)]
 
-    def __call__(self, rows: Array) -> Array:
-        return self.base.function.batched(*self.arguments(rows), backend=self.base.backend)[0]
+    def __call__(self, u: Array) -> Array:
+        return self.base.function.batched(*self.arguments(u), backend=self.base.backend)[0]
 
     @property
     def has_gradient(self) -> bool:

@@ -106,7 +106,7 @@ def _maps(dt: xr.DataTree, across: str, up: str) -> list[Panel]:
         own[k].values.T if flipped else own[k].values for k in ("pf", "cov", "unsupported")
     )
     ends = dt["slices"]["value"].sel(hyperparameter=[across, up]).values[:, [0, -1]]
-    x, y = (np.linspace(*pair, len(pf)) for pair in ends)
+    x, y = (np.linspace(low, high, len(pf)) for low, high in ends)
     seen = pf > 0
     panels = []
     for visual, title, label, values, colours in (

@@ -34,12 +34,6 @@ class OuterLoop:
         self.best: tuple[Array, Outcome] | None = None
         self.covered = True
 
-    def _merit(self, outcome: Outcome) -> float:
-        """Signed log pf, less its error: a poor run must not win by luck."""
-        if not outcome.found_failure:
-            return self.side * -700.0
-        return self.side * np.log(max(outcome.pf, 1e-300)) - _noise(outcome)
-
     def _try(self, points: Iterable[Array], evidence: float = 0.0) -> bool:
         """Move to the best of ``points``. False if they could not all be run."""
         for point in points:
@@ -48,8 +42,11 @@ class OuterLoop:
             if (outcome := self.run(point)) is None:
                 return False
             self.visited[point.tobytes()] = point, outcome
-            margin = evidence * _noise(outcome)
-            if self.best is None or self._merit(outcome) > self._merit(self.best[1]) + margin:
+            margin = evidence * noise(outcome)
+            if (
+                self.best is None
+                or merit(outcome, self.side) > merit(self.best[1], self.side) + margin
+            ):
                 self.best = point, outcome
         return True
 
@@ -102,8 +99,8 @@ class OuterLoop:
             near = [row for row in line if abs(row[0]) < 0.4]
             if len(near) < 5:
                 continue
-            shift, height, noise = np.array(near).T
-            parabola, misfit, *_ = np.polyfit(shift, height, 2, w=1 / noise, full=True)
+            shift, height, errors = np.array(near).T
+            parabola, misfit, *_ = np.polyfit(shift, height, 2, w=1 / errors, full=True)
             if misfit.sum() < 2 * len(near):  # or the extreme is too sharp for a parabola
                 trials = np.linspace(shift.min(), shift.max(), 101)
                 point[axis] += box.width[axis] * trials[np.argmax(np.polyval(parabola, trials))]
@@ -115,12 +112,19 @@ class OuterLoop:
         assert self.best is not None
         point, best = self.best
         gaps = [
-            self._merit(other) - self._merit(best) + _noise(best) + _noise(other)
+            merit(other, self.side) - merit(best, self.side) + noise(best) + noise(other)
             for place, other in self.visited.values()
             if place is not point
         ]
         return max([0.0, *gaps]) / 2
 
 
-def _noise(outcome: Outcome) -> float:
+def noise(outcome: Outcome) -> float:
     return float(outcome.cov) if np.isfinite(outcome.cov) else 0.0
+
+
+def merit(outcome: Outcome, side: int) -> float:
+    """Signed log pf, less its error: a poor run must not win by luck."""
+    if not outcome.found_failure:
+        return side * -700.0
+    return side * np.log(max(outcome.pf, 1e-300)) - noise(outcome)
