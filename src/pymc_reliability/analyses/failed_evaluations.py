@@ -11,7 +11,7 @@ from pymc_reliability.analyses.session import Session
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.model_function import GraphLimitState, model_function
 from pymc_reliability.results.tree import as_part, estimate_group, outcome_groups, posterior_group
-from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.outcome import Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array, LimitState
 from pymc_reliability.sampling.settings import FORM
 from pymc_reliability.sampling.systems import System
@@ -79,10 +79,7 @@ def bound_failed(session: Session, limit_state: GraphLimitState | None = None) -
         "Points at which g has no value count as safe in the lower bound and as failed in the "
         "upper."
     ]
-    if not lower.found_failure and upper.found_failure:
-        lower = replace(lower, pf=0.0, belief=np.minimum(lower.belief, upper.belief))
-        notes.append("Every failure that was found is a point with no value.")
-    elif upper.pf < lower.pf:
+    if upper.pf < lower.pf:
         upper = replace(upper, pf=lower.pf, cov=lower.cov, belief=lower.belief)
         notes.append("The upper run came out below the lower, so both bounds take the larger.")
 
@@ -103,9 +100,16 @@ def bound_failed(session: Session, limit_state: GraphLimitState | None = None) -
         groups,
         f"Bounds on the probability that {limit_state.function.name} ≤ 0, given that it cannot be "
         "evaluated everywhere.",
-        [*(lower.shortfalls if lower.pf else ()), *upper.shortfalls],
+        [
+            *upper.shortfalls,
+            *(_of_lower(each) for each in lower.shortfalls if each not in upper.shortfalls),
+        ],
         notes,
     )
+
+
+def _of_lower(shortfall: Shortfall) -> Shortfall:
+    return shortfall._replace(message=f"With failed evaluations as safe: {shortfall.message}")
 
 
 def _with_nan(outcome: Outcome) -> Outcome:

@@ -64,7 +64,7 @@ class Runtime:
 
     @contextmanager
     def running(self, identity: Callable[[], dict[str, Any]]) -> Iterator[None]:
-        """``identity`` gives the ``kind``, ``seed`` and ``settings`` that a checkpoint must have."""
+        """``identity`` gives the ``kind``, ``seed`` and ``settings`` a checkpoint must have."""
         evaluator = self._evaluator
         if self.solvers and self._expects_failures:
             evaluator.patience = _LONG_PATIENCE

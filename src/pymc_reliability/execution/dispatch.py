@@ -137,7 +137,7 @@ class Dispatch:
                 self._again.extendleft(Piece(x, piece.attempt) for x in (rows[half:], rows[:half]))
                 return
             values, failures = np.full((1, self._width), np.nan), {0: answer.blame}
-        elif self._pace is not None:
+        elif self._pace is not None and not failures:  # failing is often quick
             self._pace.points += len(rows)
             self._pace.seconds += answer.seconds
         if failures and piece.attempt < self._solver.retries:

@@ -63,6 +63,8 @@ class Processes:
             while self._idle:
                 if (process := self._idle.pop()).alive:
                     return process
+                self._all.discard(process)
+                process.release()
             self._all.add(process := _Process(self._limits))
             return process
 
