@@ -13,7 +13,7 @@ PINS = ROOT / "tests" / "fixtures" / "public-api.txt"
 
 # Headings in order, by the subpackages that define their names.
 SECTIONS = {
-    "Verbs": ("analyses",),
+    "Analyses": ("analyses",),
     "Model nodes": ("inputs", "graph"),
     "Method settings": ("sampling",),
     "Step methods": ("step_methods",),

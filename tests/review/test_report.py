@@ -67,3 +67,21 @@ def test_a_path_that_cannot_be_written_is_named(unseen, tmp_path):
     for path in (tmp_path / "missing" / "r.html", tmp_path):
         with pytest.raises(pmr.ReliabilityError, match="cannot be written"):
             pmr.report(unseen, path)
+
+
+@pytest.mark.parametrize("approach", ["random_set", "double_loop"])
+@pytest.mark.parametrize(("shift", "ends"), [(0, "0 to 0"), (3, "1 to 1"), (1.5, "0 to 1")])
+def test_bounds_of_exactly_0_and_1_are_reported_as_sound(tmp_path, approach, shift, ends):
+    with pm.Model():
+        dt = pmr.bounds(pmr.Interval("a", 1, 2) - shift, approach, random_seed=0, progressbar=False)
+    text = Page(pmr.report(dt, tmp_path / "r.html")).text
+    assert "Every check passed" in text
+    assert f"pf ranges from {ends}." in text
+
+
+@pytest.mark.parametrize("method", ["auto", "subset"])
+def test_certain_failure_and_impossible_failure_are_reported(run, tmp_path, method):
+    certain = run(lambda x, y: x - 100, method)
+    assert "pf = 1," in Page(pmr.report(certain, tmp_path / "a.html")).text
+    impossible = run(lambda x, y: pm.math.maximum(1, 3 - x), method)
+    assert "No failure was found" in Page(pmr.report(impossible, tmp_path / "b.html")).text

@@ -84,6 +84,11 @@ class Matplotlib(Dialect):
             self.target.plot([], [], color=artist.get_edgecolor()[0], label=label)
         return artist
 
+    def log(self, axis: str) -> None:
+        super().log(axis)
+        # Within one decade the minor ticks carry long labels, which would run into each other.
+        self.target.tick_params(axis=axis, which="minor", labelsize="small")
+
     def legend(self) -> None:
         handles, labels = self.target.get_legend_handles_labels()
         once = dict(zip(labels, handles, strict=True))

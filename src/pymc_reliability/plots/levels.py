@@ -55,7 +55,10 @@ def plot_levels(
 
 
 def _path(node: xr.DataTree, levels: xr.Dataset, g: str, title: str) -> Panel:
-    panel = Panel("threshold", f"P({g} ≤ threshold)", title or None, log_y=True)
+    goal = float(np.median([run[~np.isnan(run)][-1] for run in levels["threshold"].values]))
+    # The levels of a tail or of a curve end elsewhere than at 0, and may run either way.
+    label = f"P({g} ≤ threshold)" if goal == 0 else "probability reached"
+    panel = Panel("threshold", label, title or None, log_y=True)
     for k, chain in enumerate(levels["chain"].values):
         run, colour = levels.sel(chain=chain), f"C{k % 10}"
         reached = (run["estimate"].values > 0) & np.isfinite(run["threshold"].values)
@@ -65,10 +68,10 @@ def _path(node: xr.DataTree, levels: xr.Dataset, g: str, title: str) -> Panel:
         panel.add("level", "scatter", *curve, color=colour, size=16)
     if not node["estimate"]["pf"].dims:
         style = {"color": "B1", "width": 6, "alpha": 0.4, "label": "95% interval of pf"}
-        panel.add("interval", "line", np.zeros(2), interval(node, 0.95), **style)
+        panel.add("interval", "line", [goal, goal], interval(node, 0.95), **style)
     probed = "statistics" in node.children and "probe_pf" in node["statistics"]
     if probed and (probe := float(node["statistics"]["probe_pf"])) > 0:
-        panel.add("probe", "scatter", 0.0, probe, color="B1", marker="C3", label="probe")
+        panel.add("probe", "scatter", goal, probe, color="B1", marker="C3", label="probe")
     return panel
 
 

@@ -97,7 +97,7 @@ def _histograms(values: xr.Dataset, level: str) -> Panel:
         logs = np.log10(draws[draws > TINY])
         ends = np.quantile(logs, [0.003, 0.997]) if len(logs) else np.zeros(2)
         if ends[1] - ends[0] > 1e-9:
-            counts, edges = np.histogram(logs, 50, (ends[0], ends[1]))
+            counts, edges = np.histogram(logs, int(0.7 * len(logs) ** 0.5) + 1, (ends[0], ends[1]))
             x, y = np.repeat(10**edges, 2)[1:-1], np.repeat(counts / counts.max(), 2)
             panel.add("dist", "fill_between_y", x, np.zeros(len(x)), y, color=colour, alpha=0.45)
             span = np.maximum([entry["lower"], entry["upper"]], x[0])

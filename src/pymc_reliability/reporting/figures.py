@@ -48,7 +48,7 @@ def pictures(dt: xr.DataTree) -> Iterator[Picture]:
         try:
             with plt.ioff():
                 figure = getattr(pmr, name)(dt, backend="matplotlib").viz["figure"].item()
-        except (InputError, ModuleNotFoundError):
+        except InputError:
             continue
         plt.close(figure)
         yield Picture(caption, figure)
