@@ -34,8 +34,9 @@ def given_data(targets, name, case, seeds):
     covered = runs.coverage >= (0.88 if seeds == SEEDS else 0.7)
     targets.check(
         f"data, {name}: pf {case.pf:.2g}, mean ratio {runs.mean:.3f}, RMSE {runs.rmse:.3f}, "
-        f"coverage {runs.coverage:.0%}, warned {runs.warned.mean():.0%}, g {runs.n_evals.mean():.0f}"
-        f", likelihood at most {likelihood}, log evidence within {evidence:.3f}",
+        f"coverage {runs.coverage:.0%}, warned {runs.warned.mean():.0%}, "
+        f"g {runs.n_evals.mean():.0f}, likelihood at most {likelihood}, "
+        f"log evidence within {evidence:.3f}",
         runs.rmse <= 0.15 and covered and (seeds < SEEDS or likelihood <= 100_000),
     )
 
@@ -73,7 +74,7 @@ def for_each_draw(targets, name, build):
         evals.append(int(dt["estimate"]["n_evals"]))
     worst = np.max(errors, axis=0)
     targets.check(
-        f"by draw, {name}: worst error of the quantiles {np.round(worst, 3)}, g at most {max(evals)}",
+        f"by draw, {name}: worst quantile errors {np.round(worst, 3)}, g at most {max(evals)}",
         worst.max() <= 0.15 and max(evals) <= 50_000,
     )
 

@@ -188,6 +188,14 @@ def test_data_that_rule_failure_out_give_a_bound():
     assert dt["estimate"].attrs["pf_is_upper_bound"]
 
 
+def test_everything_fails():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Normal("y", x, 1, observed=0.0)
+        pm.Deterministic("g", x - 100)
+    assert float(estimate(model)["estimate"]["pf"]) == pytest.approx(1)
+
+
 def test_undefined_values():
     with pm.Model() as model:
         x = pm.Normal("x")

@@ -154,6 +154,10 @@ def test_doubtful_calibrations_warn(simple):
     other["observed_data"] = xr.Dataset({"earlier": 1.0})
     with pytest.warns(pmr.ReliabilityWarning, match="observes tests"):
         estimate(Conjugate(20).build(), other)
+    with Conjugate(20).build(data=False) as tested:
+        pmr.observe_inequality("inspected", tested["mu"] > 31)
+    with pytest.warns(pmr.ReliabilityWarning, match="observes inspected"):
+        estimate(tested, other)
 
 
 def test_bad_posteriors_are_refused(simple, tmp_path):

@@ -174,7 +174,7 @@ def match(
     if data:
         notes.append(f"The model's data ({_names(data)}) count only through the posterior.")
     r_hats = [_r_hat(each.reshape(*calibration.shape, -1)) for each in values]
-    shortfalls = _doubts(calibration, variables, r_hats, root.observed_RVs)
+    shortfalls = _doubts(calibration, variables, r_hats, root)
     return Matching(
         variables, values, from_model, redrawn, notes, shortfalls, float(np.fmax.reduce(r_hats))
     )
@@ -286,7 +286,7 @@ def _doubts(
     calibration: Calibration,
     variables: list[Variable],
     r_hats: list[float],
-    observed: list[Variable],
+    model: pm.Model,
 ) -> list[Shortfall]:
     doubts = []
     if calibration.divergences:
@@ -302,11 +302,12 @@ def _doubts(
             "not agree and pf cannot be trusted. Sample for longer, or with pm.sample_smc."
         )
         doubts.append(Shortfall("poor_r_hat", message))
-    if calibration.observed and (
-        new := [x for x in observed if x.name not in calibration.observed]
-    ):
+    # A calibration records no potentials, but one on other data came from another model.
+    seen = calibration.observed
+    same = not seen or seen == {x.name for x in model.observed_RVs}
+    if not same and (new := [x for x in data_nodes(model) if x.name not in (seen or ())]):
         message = (
-            f"The model observes {_names(new)}, which the calibration did not, and with "
+            f"The model observes {_names(new)}, of which the calibration shows no sign, and with "
             "posterior= no likelihood is evaluated. Calibrate on all data, or leave out posterior=."
         )
         doubts.append(Shortfall("data_not_used", message))

@@ -32,6 +32,8 @@ from pymc_reliability.sampling.systems import ModeAware
 LEAST_EVALS = 500
 # Estimates further apart than this many standard errors, in log pf, disagree.
 _DISAGREEMENT = 3.5
+# Above this pf, counting posterior draws beats a ratio of two weighted sums.
+_COMMON = 0.5
 _CHECK = Subset(probe=False)
 
 
@@ -217,6 +219,8 @@ def _from_searches(
         )
 
     earlier = [] if tolerant.met else [check]
+    if earlier and check.pf > _COMMON and isinstance(method, Auto):
+        return _by_subset(rng, problem, updated, earlier, effort, "failure is common")
     if not proposals:
         modest = replace(effort, chains=1, fill=False) if check.ending == "stalled" else effort
         return _by_subset(rng, problem, updated, earlier, modest, "no search met a failure")
