@@ -74,7 +74,8 @@ def recovered(targets, seeds=20):
             error = ratio.std(ddof=1) / np.sqrt(seeds)
             targets.check(
                 f"{name}, {method}: mean ratio {ratio.mean():.3f} ± {error:.3f}, spread "
-                f"{ratio.std(ddof=1):.3f}, stated c.o.v. {cov.mean():.3f}, {warned.sum():.0f} warned",
+                f"{ratio.std(ddof=1):.3f}, stated c.o.v. {np.median(cov):.3f}, "
+                f"{warned.sum():.0f} warned",
                 abs(ratio.mean() - 1) <= max(3 * error, 0.03),
             )
 
@@ -97,9 +98,8 @@ def lifetimes(targets, seeds=20):
         growth = 1.00267 ** (power * (year - 50))
         cases[f"survival, trend {power}"] = exact, {"load": load, "load_growth": growth}
     tails = [pmr.tail_cdf("R", model=model, random_seed=s, progressbar=False) for s in range(seeds)]
-    print(
-        f"       a tail takes {np.mean([dt['estimate']['n_evals'] for dt in tails]):,.0f} evaluations"
-    )
+    cost = np.mean([dt["estimate"]["n_evals"] for dt in tails])
+    print(f"       a tail takes {cost:,.0f} evaluations")
     for name, (exact, options) in cases.items():
         lives = [pmr.lifetime(dt, years=50, **options) for dt in tails]
         for measure, (years, values) in exact.items():
@@ -125,7 +125,8 @@ def robust(targets, seeds=100):
         median, low = np.median(found.ratio), np.mean(found.ratio < 0.1)
         targets.check(
             f"robust, {name}, one run of {draws} draws, {found.n_evals.mean():,.0f} evaluations: "
-            f"median ratio {median:.2f}, {low:.0%} ten times too low, coverage {found.coverage:.2f}",
+            f"median ratio {median:.2f}, {low:.0%} ten times too low, "
+            f"coverage {found.coverage:.2f}",
             1 / 1.5 <= median <= 1.5 and low < 0.05,
         )
 

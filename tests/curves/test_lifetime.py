@@ -74,6 +74,14 @@ def test_auto_recovers_a_tail_that_descent_misses():
     assert_close(pmr.integrate(tail_of(trap, p_min=1e-9), 0.0), 3.3986e-6)
 
 
+def test_tail_of_a_variable_that_may_be_infinite():
+    def censored():
+        u = pm.Normal("u")
+        return pm.Deterministic("x", pt.switch(u > 1, np.inf, u))
+
+    assert_close(pmr.integrate(tail_of(censored, p_min=1e-6), -3.0), ndtr(-3))
+
+
 def test_tail_keeps_to_the_cap():
     dt = tail_of(normal, max_evals=5000, target_cov=None, p_min=1e-6)
     assert 4000 < dt["estimate"]["n_evals"] <= 5000

@@ -115,18 +115,18 @@ def _falling(
             "looks for regions by widening the inputs."
         )
     effort = curve_effort(session, method)
-    assert effort.max_evals is not None
+    cap = effort.max_evals or 0
     if isinstance(method, Subset | Auto):
         settings = method if isinstance(method, Subset) else Subset()
         effort = effort if explicit_target else replace(effort, target_cov=None)
         outcome = tail_curve(session.rng, x, sign, name, settings, effort, p_min)
         missed = {"missed_region", "runs_disagree"} & {each.status for each in outcome.shortfalls}
-        left = effort.max_evals - session.n_evals
+        left = cap - session.n_evals
         if isinstance(method, Subset) or not missed or left < 20_000:
             return outcome
         note = "Subset simulation missed part of the tail, so each node was estimated by itself."
     else:
-        allowance = min(effort.max_evals // 5, 5000)
+        allowance = min(cap // 5, 5000)
         scouting = replace(effort, chains=1, max_evals=allowance, target_cov=None, fill=False)
         outcome = tail_curve(session.rng, x, sign, name, Subset(probe=False), scouting, p_min)
         note = "A small run of subset simulation chose the range of values."

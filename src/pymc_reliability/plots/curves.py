@@ -60,8 +60,8 @@ def plot_curve(
     if curve.direction:
         corners = np.repeat(curve.y, 2)[1:-1]
         for k, stairs in enumerate(curve.staircases((curve.y[1:] + curve.y[:-1]) / 2)):
-            style = {"color": "gray", "width": 0.7, "label": "staircases" if k else None}
-            panel.add("staircase", "line", corners, np.repeat(stairs, 2), **style)
+            steps, entry = np.repeat(stairs, 2), "staircases" if k else None
+            panel.add("staircase", "line", corners, steps, color="gray", width=0.7, label=entry)
     panel.add("curve", "line", at, np.where(known, q, np.nan), color="C0", label="estimate")
     if not known.all():
         bound = np.where(known, np.nan, q)

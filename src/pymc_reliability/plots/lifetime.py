@@ -73,7 +73,7 @@ def plot_lifetime(
     if target is not None:
         check_fraction("target", target)
         above = years[dt["estimate"]["pf"].sel(measure="yearly").values > target]
-        label = f"target {target:.2g}" + (f", passed in year {above[0]}" if len(above) else "")
+        label = f"target {target:.2g}" + (f", exceeded in year {above[0]}" if len(above) else "")
         panel.add("target", "hline", target, color="black", linestyle=":", label=label)
     return render([panel], backend, visuals, plot_collection, **pc_kwargs)
 
@@ -145,7 +145,7 @@ def plot_states(
     )
     if target is not None and shown.min() < np.log10(target) < shown.max():
         level = [np.log10(target)]
-        style = {"levels": level, "color": "red", "label": f"pf = {target:.2g}"}
+        style: dict[str, Any] = {"levels": level, "color": "red", "label": f"pf = {target:.2g}"}
         panel.add("target", "contour", means, covs, shown, **style)
     # Doubt below the lowest colour changes nothing that the map shows.
     if (unsure := result.doubtful & (result.most > 10 ** (floor + 1))).any():
@@ -280,8 +280,8 @@ def plot_time_effects(
             )
         level = level + unit * log
     for i, mean in enumerate(level):
-        ends, label = i + np.array([-0.45, 0.45]), None if i else "state"
-        panel.add("state", "line", ends, np.full(2, mean), color="black", label=label)
+        ends, entry = i + np.array([-0.45, 0.45]), None if i else "state"
+        panel.add("state", "line", ends, np.full(2, mean), color="black", label=entry)
     return render([panel], backend, visuals, plot_collection, **pc_kwargs)
 
 
@@ -297,5 +297,5 @@ def _bars(
 ) -> None:
     for i, heights in enumerate(zip(start, end, strict=True)):
         x, (low, high) = i + offset + np.array([0.0, width]), np.sort(heights)
-        style = {"color": colour, "alpha": 1.0, "label": None if i else label}
+        style: dict[str, Any] = {"color": colour, "alpha": 1.0, "label": None if i else label}
         panel.add(visual, "fill_between_y", x, np.full(2, low), np.full(2, high), **style)

@@ -30,7 +30,7 @@ from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
 
 LEAST_NODES, MOST_NODES = 5, 24
 # The default estimator reaches a few percent on a smooth problem with this many evaluations.
-_NODE_EVALS = 3600
+_NODE_EVALS = 5000
 _LEAST_NODE_EVALS = 220
 # A step toward a stretch without failures keeps this share of the failures that are known.
 _MARCH = (0.005, 0.025)
@@ -93,9 +93,13 @@ class NodeSearch:
         self.problem = Problem(family.at(family.span[0]), effort.max_evals, effort.report)
         self.outcomes: dict[float, Outcome] = {}
         self.doubt = 0.0
+        self._allowances: dict[float, float] = {}
 
-    def run(self, reserve: float) -> None:
-        """Add nodes until the curve is sure, or only ``reserve`` evaluations are left."""
+    def run(self, reserve: float, poor_cov: float) -> None:
+        """Add nodes until the curve is sure, or only ``reserve`` evaluations are left.
+
+        A node whose c.o.v. is above ``poor_cov`` is estimated again if the budget allows.
+        """
         budget = self.problem.remaining - reserve
         if budget < LEAST_NODES * _LEAST_NODE_EVALS:
             raise InputError(
@@ -108,18 +112,41 @@ class NodeSearch:
         tolerance = 0.0 if self.effort.fill else (self.effort.target_cov or 0.05) / 3
         for y in self.family.span:
             self._add(y, (self.problem.remaining - reserve) / (planned - len(self.outcomes)))
-        while need := self._neediest():
-            self.doubt, left, right = need
+        while True:
+            need = self._neediest()
+            self.doubt = need[0] if need else 0.0
             count, spare = len(self.outcomes), self.problem.remaining - reserve
+            settled = need is None or count >= most
+            settled |= count >= LEAST_NODES and self.doubt < tolerance
+            if (settled or count >= LEAST_NODES) and self._repeat_poorest(spare, poor_cov):
+                continue
             usual = np.median([outcome.n_evals for outcome in self.outcomes.values()])
-            if count >= most or (count >= LEAST_NODES and self.doubt < tolerance):
+            if (
+                need is None
+                or settled
+                or spare < max(_LEAST_NODE_EVALS, 0.6 * usual * (count >= planned))
+            ):
                 return
-            if spare < max(_LEAST_NODE_EVALS, 0.8 * usual * (count >= planned)):
-                return
-            y = self._place(left, right, (spare - _LEAST_NODE_EVALS) / 5)
+            y = self._place(need[1], need[2], (spare - _LEAST_NODE_EVALS) / 5)
             spare = self.problem.remaining - reserve
-            self._add(y, max(spare / max(planned - count, 1), _LEAST_NODE_EVALS))
-        self.doubt = 0.0
+            share = spare / (planned - count) if count < planned else min(spare, budget / planned)
+            self._add(y, max(share, _LEAST_NODE_EVALS))
+
+    def _repeat_poorest(self, spare: float, poor_cov: float) -> bool:
+        """Estimate a node afresh, with more evaluations, if their lack made it the weak spot."""
+        y, log_q, noise, found = self.table()
+        allowed = np.array([self._allowances[each] for each in y])
+        starved = np.array([each.n_evals for each in self.outcomes.values()]) > 0.7 * allowed
+        poor = found & starved & (log_q > self.floor) & (1.5 * allowed < spare)
+        k = int(np.argmax(noise * poor))
+        if not poor[k] or noise[k] <= max(poor_cov, self.doubt):
+            return False
+        before = self.outcomes[y[k]]
+        self._add(float(y[k]), min(spare, 2.5 * allowed[k]))
+        # The first estimate stands if it saw far more, which the second must then have missed.
+        if np.quantile(before.belief, 0.01) > upper_bound(self.outcomes[y[k]].belief):
+            self.outcomes[y[k]] = before
+        return True
 
     def _add(self, y: float, allowance: float) -> None:
         nearest = sorted(self.outcomes, key=lambda other: abs(other - y))[:2]
@@ -129,6 +156,7 @@ class NodeSearch:
             Started(limit_state, np.array(starts)) if starts else limit_state, int(allowance)
         )
         self.problem.n_evals += outcome.n_evals
+        self._allowances[y] = allowance
         self.outcomes = dict(sorted({**self.outcomes, y: outcome}.items()))
 
     def table(self) -> tuple[Array, Array, Array, Array]:
@@ -209,7 +237,7 @@ def node_curve(search: NodeSearch, cov_limit: float, direction: int = 0) -> Curv
     """Run the search and join its nodes. A ``direction`` that is known is not checked."""
     rng, family = search.rng, search.family
     scanning = 0 if direction else scan_allowance(search.problem.remaining)
-    search.run(scanning)
+    search.run(scanning, min(cov_limit, 2 * (search.effort.target_cov or 0.05)))
     y, log_q, noise, found = search.table()
     shortfalls = []
     if not direction:
@@ -273,7 +301,7 @@ def _monotone(
                 row[found], weights=weights, increasing=direction > 0
             ).x
     falling = rows[:, ::-direction]
-    for k in np.flatnonzero(~found[::-direction]):
+    for k in np.flatnonzero(~found[::-direction]).tolist():
         falling[:, k] = np.minimum(falling[:, k], falling[:, max(k - 1, 0)])
         safer = falling[:, k + 1 :][:, found[::-direction][k + 1 :]]
         falling[:, k] = np.maximum(falling[:, k], safer.max(axis=1, initial=-np.inf))

@@ -11,7 +11,7 @@ from pymc_reliability.sampling.family import Family, thinning_value
 from pymc_reliability.sampling.kernels import Below
 from pymc_reliability.sampling.levels import Cut, Level, Population, climb, measure
 from pymc_reliability.sampling.outcome import FailureSample
-from pymc_reliability.sampling.problem import Array, Problem, require_memory
+from pymc_reliability.sampling.problem import Array, Problem
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset_run import FallingThresholds, SubsetRun, last_sample, run_cov
 from pymc_reliability.sampling.traces import Task, Trace, averaged
@@ -231,14 +231,8 @@ class RisingInput:
 def susi_run(family: Family, settings: Subset, p_min: float, task: Task) -> Trace:
     """Trace q from the start of the span, where it is highest, to the end or to ``p_min``."""
     problem = Problem(family.at(family.span[0]), task.allowance)
-    require_memory(
-        3 * task.draws * problem.dim,
-        f"{task.draws:,} draws of {problem.dim:,} inputs were asked for",
-        "Use fewer draws and more chains.",
-    )
     schedule = RisingInput(problem, family, settings, task, p_min)
-    u = task.rng.standard_normal((task.draws, problem.dim))
-    start = Population.independent(u, problem(u))
+    start = task.first_level(problem)
     ladder = climb(task.rng, start, schedule, settings.kernel, settings.chain_length)
     levels = [level for _, _, level in ladder]
     if len(levels) > 1 and levels[-1].probability == 1 and schedule.ending == "ok":

@@ -12,7 +12,7 @@ from pymc_reliability.sampling.curve import CurveOutcome
 from pymc_reliability.sampling.family import Family
 from pymc_reliability.sampling.kernels import Below
 from pymc_reliability.sampling.levels import Cut, Level, Population, climb, measure
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem, require_memory
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset_run import (
     FallingThresholds,
@@ -90,28 +90,24 @@ def _readings(population: Population, cut: Cut, first: bool) -> Array:
     ranks = np.unique(np.append(np.ceil(shares * len(x)), len(x)).astype(int))
     ranks = ranks[(ranks > 1.1 * kept) & (first | (ranks < len(x)))]
     values = x[np.append(kept, ranks) - 1]
+    values = values[np.isfinite(values)]
     # An atom is a step, which needs a node at its foot as well as on its top.
     points = (population.u[np.flatnonzero(population.values == v)[:50]] for v in values)
     atoms = values[[bool((u != u[0]).any()) for u in points]]
     if len(atoms):
-        atoms = np.append(atoms, np.unique(x) if len(np.unique(x)) <= 100 else [])
-        feet = atoms - 1e-9 * np.maximum(np.abs(atoms), np.ptp(x[np.isfinite(x)]))
+        distinct = np.unique(x[np.isfinite(x)])
+        atoms = np.append(atoms, distinct if len(distinct) <= 100 else [])
+        feet = atoms - 1e-9 * np.maximum(np.abs(atoms), np.ptp(distinct))
         values = np.concatenate([values, atoms, feet])
         values = values[values >= x[kept - 1]]
-    return np.unique(values[np.isfinite(values)])[::-1]
+    return np.unique(values)[::-1]
 
 
 def tail_run(limit_state: LimitState, settings: Subset, p_min: float, task: Task) -> Trace:
     """P(x ≤ -y) at rising y, where x is what ``limit_state`` computes."""
     problem = Problem(limit_state, task.allowance)
-    require_memory(
-        3 * task.draws * problem.dim,
-        f"{task.draws:,} draws of {problem.dim:,} inputs were asked for",
-        "Use fewer draws and more chains.",
-    )
     schedule = _DownTo(problem, settings, task.draws, p_min)
-    u = task.rng.standard_normal((task.draws, problem.dim))
-    start = Population.independent(u, problem(u))
+    start = task.first_level(problem)
     levels: list[Level] = []
     nodes: list[tuple[float, float, float]] = []
     ladder = climb(task.rng, start, schedule, settings.kernel, settings.chain_length)

@@ -17,9 +17,10 @@ from pymc_reliability.sampling.curve import (
     interpolation_error,
 )
 from pymc_reliability.sampling.family import Family
+from pymc_reliability.sampling.levels import Population
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Run, Shortfall
 from pymc_reliability.sampling.probe import PROBE_EVALS, probe
-from pymc_reliability.sampling.problem import Array, Effort, Problem
+from pymc_reliability.sampling.problem import Array, Effort, Problem, require_memory
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset import DEFAULT_DRAWS, pooled_cov
 from pymc_reliability.sampling.subset_run import SubsetRun
@@ -57,6 +58,15 @@ class Task:
     draws: int
     allowance: float
     earlier: tuple[Trace, ...]
+
+    def first_level(self, problem: Problem) -> Population:
+        require_memory(
+            3 * self.draws * problem.dim,
+            f"{self.draws:,} draws of {problem.dim:,} inputs were asked for",
+            "Use fewer draws and more chains.",
+        )
+        u = self.rng.standard_normal((self.draws, problem.dim))
+        return Population.independent(u, problem(u))
 
 
 def traced_runs(
