@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import runpy
 import socket
 import threading
 import time
@@ -72,7 +73,7 @@ def test_a_closure_gives_one_result_everywhere(run, where, vectorized):
     with pm.Model() as model:
         solver = pmr.blackbox(lambda x: 2.5 - x @ weights, vectorized)
         pm.Deterministic("g", solver(pm.Normal("x", shape=11)))
-    options = {"method": "importance", "max_evals": 200}
+    options = {"method": "importance", "max_evals": 600 if vectorized else 200}
     assert run(model, **options, **where).identical(run(model, **options))
 
 
@@ -125,6 +126,28 @@ def test_cores_are_other_processes_that_end_with_the_run(model_of, run, tmp_path
     for pid in pids:
         with pytest.raises(ProcessLookupError):
             os.kill(pid, 0)
+
+
+def test_a_model_file_with_a_cached_mesh_travels(run, where, tmp_path):
+    source = """
+import functools
+import pymc as pm
+import pymc_reliability as pmr
+
+@functools.cache
+def mesh(level):
+    return mesh(level - 1) + 1 if level else 0
+
+@pmr.blackbox(vectorized=True)
+def solver(x):
+    return mesh(2) - x
+
+with pm.Model() as model:
+    pm.Deterministic("g", solver(pm.Normal("x")))
+"""
+    (tmp_path / "beam.py").write_text(source)
+    model = runpy.run_path(str(tmp_path / "beam.py"))["model"]
+    assert run(model, "monte_carlo", **where).identical(run(model, "monte_carlo"))
 
 
 def test_cores_share_slow_chains(tmp_path):

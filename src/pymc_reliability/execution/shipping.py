@@ -1,17 +1,19 @@
 """Send a function to another process, which may know nothing of the user's own code."""
 
 import hashlib
+import io
 import pickle
 import site
 import sys
 import sysconfig
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
 _KEPT_PARCELS = 8
+_CACHED: Any = type(cache(len))
 _packing = threading.Lock()
 _opened = threading.local()
 
@@ -41,12 +43,10 @@ class Parcel(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "Parcel":
-        import cloudpickle
-
         try:
             data = _with_own_modules(function)
         except Exception:  # a module holds something unpicklable, so workers must import it
-            data = cloudpickle.dumps(function)
+            data = _pickled(function, own_caches=False)
         return cls(hashlib.sha256(data).digest(), data)
 
     def open(self) -> Callable[..., Any]:
@@ -76,7 +76,26 @@ def _with_own_modules(function: Callable[..., Any]) -> bytes:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(function)
+            return _pickled(function, own_caches=True)
         finally:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)
+
+
+def _pickled(function: Callable[..., Any], own_caches: bool) -> bytes:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, thing: Any) -> Any:
+            # A cached function, the usual way to build a mesh once, would be pickled by name.
+            if own_caches and isinstance(thing, _CACHED) and is_users(thing.__module__):
+                return _cached, (thing.__wrapped__, thing.cache_parameters())
+            return super().reducer_override(thing)
+
+    file = io.BytesIO()
+    Pickler(file).dump(function)
+    return file.getvalue()
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
+    return lru_cache(**parameters)(function)
