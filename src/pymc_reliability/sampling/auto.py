@@ -146,7 +146,11 @@ def _subset_check(rng: np.random.Generator, search: RegionSearch, plan: Plan) ->
     draws = int(max(plan.checking / levels, min(150, plan.checking / 6), _CHECK.least_draws))
     allowance = min(2.2 * plan.checking, problem.remaining / 2)
     cost = getattr(problem.limit_state, "cost", 1)
-    run = subset_run(rng, _tolerant(problem), _CHECK, min(draws, int(allowance)), allowance * cost)
+    # Short chains keep a small run wide enough to feed parallel solvers.
+    settings = replace(_CHECK, chain_length=int(np.clip(draws // 15, 3, _CHECK.chain_length)))
+    run = subset_run(
+        rng, _tolerant(problem), settings, min(draws, int(allowance)), allowance * cost
+    )
     defined = run.sample.select(run.sample.g != _NanAsFailure.VALUE)
     if len(defined):
         search.explain(defined.thinned(rng, 30).u, judge=False)

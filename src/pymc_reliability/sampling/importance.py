@@ -17,6 +17,8 @@ PARETO_K_LIMIT = 0.7
 LEAST_ESS = 25.0
 # A heavy tail is harmless while the largest weight is this small a part of the sum.
 LARGEST_WEIGHT_LIMIT = 0.05
+# Skewed weights understate their own variance more often than they overstate it.
+_SKEW_ALLOWANCE = 1.1
 _BATCH_NUMBERS = 2**21
 _FITTED_POINTS = 3000
 
@@ -250,7 +252,7 @@ def weighted_outcome(
     shortfalls = []
     cov = max(sample.cov, 0.5 / sample.n_families)
     missing = 0.0 if search.countless else min(search.missing, 3.0)
-    spread = np.hypot(cov, 0.7 * missing)
+    spread = np.hypot(_SKEW_ALLOWANCE * cov, 0.7 * missing)
     if not trustworthy(sample):
         spread = max(2 * spread, 3 * statistics["largest_weight"])
         shortfalls.append(_unreliable(statistics))

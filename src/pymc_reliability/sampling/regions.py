@@ -221,7 +221,7 @@ class RegionSearch:
             left = min(left, 8 * len(searches) * (self.problem.gradient_cost + 5))
         for point in run_together(self.problem, searches, before + left, sign):
             self._gains.append(0.0 if point is None else self._add(point))
-            self._flat += point is None or not point.converged
+            self._flat += point is not None and not point.converged
         self._spent += self.problem.n_evals - before
 
     def _add(self, point: DesignPoint) -> float:
