@@ -36,7 +36,7 @@ def test_independent_modes_against_the_binomial(k, n, beta):
     assert_near(dt, exact)
     assert dt["estimate"]["cov"] < 0.06
     assert dt["estimate"]["n_evals"] <= 10_000
-    assert dt["design_points"].sizes["point"] == {50: 50, 5: 10, 3: 1, 1: 1}[n]
+    assert dt["design_points"]["converged"].sum() == {50: 50, 5: 10, 3: 1, 1: 1}[n]
     assert float(dt["modes"]["share"].sum()) == pytest.approx(1)
 
 
@@ -77,6 +77,13 @@ def test_units_do_not_hide_a_mode_from_subset_simulation():
     assert "rescaled" in trees[0].attrs["notes"]
 
 
+def test_a_mode_that_levels_off_does_not_stall_subset_simulation():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        pmr.series("g", 6 - x[0], pm.math.maximum(0.1, 2.5 - x[1]))
+    assert_near(estimate(model, "subset", max_evals=30_000), norm.sf(6))
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_rescaling_keeps_sign_and_order(seed):
     rng = np.random.default_rng(seed)
@@ -91,6 +98,19 @@ def test_rescaling_keeps_sign_and_order(seed):
     assert (np.sign(scale(g)) == np.sign(g)).all()
     assert (np.diff(scale(g), axis=0) >= 0).all()
     assert not scale(np.zeros((1, 4))).any()
+
+
+@pytest.mark.parametrize("bend", [-1.5, 1e-6, 1.5])
+def test_no_pilot_leaves_a_mode_looking_far_from_failure_when_it_is_near(bend):
+    rng = np.random.default_rng(0)
+
+    def modes(z):
+        return np.expm1(bend * (5 - z)) / bend * np.array([1, 1e6])
+
+    for _ in range(200):
+        near, far = rng.normal(size=(66, 2)), rng.normal(0, PILOT_SPREAD, (134, 2))
+        halfway, close = rescaling(modes(near), modes(far))(modes(np.array([[2.5], [4.5]])))
+        assert (halfway > 0.1).all() and (close < 0.5).all()
 
 
 @pytest.mark.parametrize("method", ["auto", "monte_carlo", "line"])

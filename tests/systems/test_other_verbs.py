@@ -118,7 +118,9 @@ def given_data():
 
 
 def given_draws():
-    draws = xr.Dataset({"shift": (("chain", "draw"), np.linspace(-0.01, 0.01, 200)[None])})
+    draws = xr.Dataset(
+        {"shift": (("chain", "draw"), np.random.default_rng(0).normal(0, 0.01, (2, 200)))}
+    )
     return pmr.estimate(lopsided(pm.Normal("shift")), "subset", posterior=draws, **QUIET)
 
 

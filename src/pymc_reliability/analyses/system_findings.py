@@ -31,7 +31,7 @@ class Findings:
         self.shortfalls: list[Shortfall] = []
         self.notes: list[str] = []
         self.attrs: dict[str, Any] = {}
-        self._of_modes: list[tuple[float, Shortfall]] = []
+        self._of_modes: list[tuple[int, float, Shortfall]] = []
 
     def share(self, modes: Sequence[int], mode: int, later: float = 0.0) -> int | None:
         """The evaluations for one of ``modes``, saving some for the system and ``later`` work."""
@@ -45,9 +45,10 @@ class Findings:
         for end, outcome in zip(ENDS if len(outcomes) > 1 else [""], outcomes, strict=True):
             name = "_".join(filter(None, ["mode", label.replace("/", "_"), end]))
             self.groups |= as_part(name, outcome_groups(self.session.rng, outcome, None))
-        most = belief.upper_bound(outcomes[-1].belief)
         for status, message in shortfalls:
-            self._of_modes.append((most, Shortfall(status, f"Mode '{label}': {message}")))
+            at = 0 if message.startswith("Lower bound") else -1
+            most = belief.upper_bound(outcomes[at].belief)
+            self._of_modes.append((at, most, Shortfall(status, f"Mode '{label}': {message}")))
         return [ModePf.of(outcome) for outcome in outcomes]
 
     def checked(self, draws: Array, least: Array, most: Array) -> Array:
@@ -70,9 +71,9 @@ class Findings:
 
     def weigh_modes(self) -> None:
         """Once the system's pf is known, warn of what fell short in the modes that matter."""
-        pf = float(self.groups["estimate"]["pf"].max())
-        for most, shortfall in self._of_modes:
-            if most < _NEGLIGIBLE * pf:
+        pf = np.atleast_1d(self.groups["estimate"]["pf"])
+        for at, most, shortfall in self._of_modes:
+            if most < _NEGLIGIBLE * pf[at]:
                 self.notes.append(f"{shortfall.message} It is too unlikely to matter here.")
             else:
                 self.shortfalls.append(shortfall)

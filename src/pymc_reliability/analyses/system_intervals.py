@@ -78,7 +78,7 @@ def _modes(findings: Findings, problem: ParametricProblem, approach: str) -> lis
             outcome = session.solve(
                 session.limit_state(model_function(session.model, variable)), share
             )
-            modes[i] = SteadyMode(*findings.mode(i, [outcome], outcome.shortfalls), box)
+            modes[i] = SteadyMode(findings.mode(i, [outcome], outcome.shortfalls)[0], box)
     return [modes[i] for i in sorted(modes)]
 
 

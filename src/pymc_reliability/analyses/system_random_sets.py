@@ -28,8 +28,8 @@ def random_set_bounds(findings: Findings) -> None:
             continue
         alone = _alone(session.model, variable, structure.labels[i])
         pair = random_set_pair(session, alone, findings.share(every, i))
-        ends = findings.mode(i, [pair.lower, pair.upper], pair.shortfalls)
-        modes.append(sorted(ends, key=lambda end: end.pf))
+        own = findings.mode(i, [pair.lower, pair.upper], pair.shortfalls)
+        modes.append(sorted(own, key=lambda end: end.pf))
         proved = proved and pair.attrs["images_proved"]
     ends = list(zip(*modes, strict=True))
     frechet = np.array([[frechet_rows(structure.gate, x, side) for x in ends] for side in (-1, 1)])

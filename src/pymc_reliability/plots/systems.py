@@ -57,9 +57,9 @@ def plot_modes(
 def _probabilities(dt: xr.DataTree, modes: xr.Dataset, title: str | None) -> Panel:
     rows = [("system", "system", np.atleast_1d(dt["estimate"]["pf"].values), "C2")]
     rows += [("bound", name, np.array(x), "C1") for name, x in reversed(bound_rows(dt).items())]
-    for label, pf, cov in zip(*(modes[x].values for x in ("mode", "pf", "cov")), strict=True):
+    for mode, pf, cov in zip(*(modes[x].values for x in ("mode", "pf", "cov")), strict=True):
         unseen = " (at most)" * bool(np.isinf(cov).all())
-        rows.append(("mode", f"{label}{unseen}", np.atleast_1d(pf), "C0"))
+        rows.append(("mode", f"{mode}{unseen}", np.atleast_1d(pf), "C0"))
     errors = interval(dt, 0.95).reshape(2, -1)
     positive = np.concatenate([errors.ravel(), *(row[2] for row in rows)])
     positive = positive[positive > 0] if positive.any() else np.ones(1)

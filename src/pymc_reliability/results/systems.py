@@ -69,7 +69,8 @@ def modes_group(labels: Sequence[str], *ends: Sequence[ModePf]) -> xr.Dataset:
 
 def bounds_group(**bounds: Array) -> xr.Dataset:
     """Each entry is by side, by end of the range if there is one, then a value and its draws."""
-    variables, coords = {}, {}
+    variables = {}
+    coords: dict[str, list[str]] = {}
     for name, rows in bounds.items():
         dims = ("side", "bound")[: rows.ndim - 1]
         value, draws = rows[..., 0], rows[..., 1:]

@@ -47,7 +47,8 @@ def _polish(
     gate: Gate, modes: Modes, box: Box, side: int, end: int, point: Array, merit: Modes
 ) -> Array:
     """Descent stalls at a kink. With each piece that is met as a constraint, a kink is smooth."""
-    best, pieces = point, []
+    best = point
+    pieces: list[Array] = []
     for _ in range(_MOST_PIECES):
         piece = frechet_piece(gate, modes(point[None]), side)[0]
         if not piece[:-1].any() or any(np.array_equal(piece, other) for other in pieces):

@@ -42,7 +42,7 @@ class Gate:
     def __call__(self, margins: Array) -> Array:
         """The gate's limit state: the k-th least of its members', or NaN if any is."""
         flat = not any(isinstance(member, Gate) for member in self.members)
-        own = margins[..., self.members] if flat else self._members(margins)
+        own = margins[..., np.array(self.members)] if flat else self._members(margins)
         least = own.min(axis=-1)
         if self.k == 1:
             return least

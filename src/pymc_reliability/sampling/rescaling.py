@@ -16,10 +16,12 @@ PILOT_SPREAD = 3.0
 # Depths, in standard deviations toward failure, that the two parts of a pilot sample measure.
 _NEAR = np.array([-1.0, 0.0, 1.0])
 _FAR = np.arange(2.0, 8.0)
+_NEVER = 40.0
 # Modes whose scales lie within this factor are left as they are.
 _ALIKE = 2.0
-# A mode whose slope varies by more than this factor is straightened, and not merely divided.
-_BENT = 3.0
+# A mode is straightened, and not merely divided, if its slope varies by this factor, or if
+# dividing would leave it this much too high anywhere.
+_BENT, _BULGE = 3.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def rescaling(near: Array, far: Array) -> Rescaling | None:
         high, middle, low = np.quantile(own, ndtr(-_NEAR))
         scales[i] = max(abs(middle), (high - low) / 2) or 1.0
         # In many dimensions wide draws can shift a mode bodily, and then say nothing of its tail.
-        if len(wide) > 20 and low < np.median(wide) < high:
+        if len(wide) > 20 and own.min() <= np.median(wide) <= own.max():
             values = np.append([high, middle, low], np.quantile(wide, ndtr(-_FAR / PILOT_SPREAD)))
             if (curve := _straightened(np.append(_NEAR, _FAR), values)) is not None:
                 curves[i] = curve
@@ -87,16 +89,23 @@ def _straightened(depths: Array, values: Array) -> Curve | None:
     """The map from a mode's value to the depth still to go, unless that is nearly linear."""
     falling = values < np.minimum.accumulate(np.append(np.inf, values[:-1]))
     depths, values = depths[falling], values[falling]
-    safe = np.count_nonzero(values > 0)
+    safe = int(np.count_nonzero(values > 0))
     if safe < 3:
         return None
-    last = min(safe, len(values) - 1)
-    rate = (depths[last] - depths[last - 1]) / (values[last - 1] - values[last])
-    failure = depths[last] + max(rate * values[last], 1.0 if last < safe else -np.inf)
+    if safe < len(values):
+        failure = float(np.interp(0.0, values[::-1], depths[::-1]))
+    elif depths[-1] < _FAR[-3]:  # it levels off, and chains must not be drawn onto its plateau
+        failure = _NEVER
+    else:
+        # The last few quantiles are too noisy to give a slope, and too near is the safer guess.
+        first = max(safe - 5, 0)
+        rate = (depths[-1] - depths[first]) / (values[first] - values[-1])
+        failure = depths[-1] + np.clip(rate * values[-1], 0.6, 2.0)
     kept = failure - depths > 0.5
     knots = np.append(0.0, values[kept][::-1])
     heights = np.append(0.0, (1 - depths[kept] / failure)[::-1])
     secants = heights[1:] / knots[1:]
-    if secants.max() < _BENT * secants.min():
+    bulge = knots / np.interp(1.0, heights, knots) - heights
+    if secants.max() < _BENT * secants.min() and bulge.max() < _BULGE:
         return None
     return Curve(knots[:-1], heights[:-1], np.diff(heights) / np.diff(knots))
