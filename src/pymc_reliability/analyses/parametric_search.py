@@ -267,6 +267,8 @@ class Search:
                 return self._finished(point, outcome, side, doubt + step.gain, shortfalls)
             if last_eval - problem.session.n_evals < outcome.n_evals:
                 break
+        # A long step is the extreme of a noisy function, which overstates its gain.
+        step = step._replace(error=max(step.error, step.gain / 4))
         moved = replace(
             outcome,
             pf=min(outcome.pf * np.exp(side * step.gain), 1.0),
