@@ -20,6 +20,10 @@ MODELS = {
         "g", pm.Normal("x", shape=3)
     ),
     "'g' does not depend on any random": lambda: pm.Deterministic("g", pm.Data("d", 1.0)),
+    "'x' has a transform .ordered.": lambda: pm.Normal(
+        "x", shape=2, transform=pm.distributions.transforms.ordered
+    )[0],
+    "'x' has a transform .log.": lambda: pm.Normal("x", transform=pm.distributions.transforms.log),
     "true or false": lambda: pm.Normal("x") > 3,
     "'x' has invalid parameters": lambda: 3 - pm.Normal("x", 0, pm.Data("sd", -1.0)),
     "'y' has invalid parameters there": lambda: 3 - pm.Poisson("y", pm.Normal("rate", 1, 1)),

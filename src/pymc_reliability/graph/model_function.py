@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered, SumTo1
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
@@ -18,6 +19,8 @@ from pytensor.tensor.type import TensorType
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend, Batched, has_blackbox
+from pymc_reliability.graph.law_ops import LAWS
+from pymc_reliability.graph.laws import Law
 from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
 from pymc_reliability.graph.numpy_backend import NumpyFunction
 from pymc_reliability.graph.solver_nodes import nan_where_solver_failed
@@ -51,7 +54,7 @@ def find_variable(model: pm.Model, variable: Variable | str) -> Variable:
     if not isinstance(variable, Variable) or not isinstance(variable.type, TensorType):
         raise InputError(
             f"Expected a tensor variable of the model or its name, not {type(variable).__name__}. "
-            "Wrap a Python function with pmr.blackbox, and take `.values` of a pymc.dims variable."
+            "Wrap a Python function with pmr.blackbox, and use dims= in place of pymc.dims."
         )
     return variable
 
@@ -101,6 +104,20 @@ def _sizes(model: pm.Model, shared: Sequence[Variable]) -> list[Any]:
     return [len(model.named_vars), *sizes]
 
 
+def _refuse_constraints(model: pm.Model, used: set[Variable]) -> None:
+    """A transform that narrows a variable changes what ``pm.sample`` draws, but not our map."""
+    for x in used.intersection(model.root.free_RVs):
+        transform = model.root.rvs_to_transforms[x]
+        parts = getattr(transform, "transform_list", [transform])
+        law = LAWS.get(type(x.owner.op).__name__)
+        unbounded = law is not None and law.support is Law.support
+        if any(isinstance(p, Ordered | SumTo1) or (p and unbounded) for p in parts):
+            raise InputError(
+                f"'{x.name}' has a transform ({transform.name}) that changes its prior. State the "
+                "constraint in the distribution itself, with pm.Truncated or pt.sort."
+            )
+
+
 class ModelFunction:
     """``g(u, *given)``: the limit state, with the variables in ``given`` as further arguments.
 
@@ -117,6 +134,7 @@ class ModelFunction:
     ) -> None:
         self.name = g.name or "g"
         self.given = list(given)
+        _refuse_constraints(model, set(ancestors([g, *extras], blockers=given)) - set(given))
         shapes = [shape_of(x) for x in given]
         self.placeholders = [
             pt.tensor(x.name, dtype=x.dtype, shape=shape)

@@ -128,7 +128,7 @@ def _direct_call(node: Apply, exact: bool) -> Call:
         call = lambda x, *valid: x if all(np.all(v) for v in valid) else x * np.nan  # noqa: E731
     elif exact:
         pass
-    elif isinstance(op, SpecifyShape) or isinstance(getattr(op, "core_op", op), ViewOp):
+    elif isinstance(op, SpecifyShape | ViewOp):
         call = lambda x, *_: x  # noqa: E731
     elif isinstance(op, Elemwise):
         call = _elementwise(node)

@@ -228,7 +228,7 @@ def _fall_back(
     outcome = replace(
         pool(rng, _without_undefined(problem, runs), _CHECK, effort),
         n_evals=problem.n_evals,
-        design_points=tuple(sorted(search.points, key=lambda point: point.beta)),
+        design_points=search.reported,
         notes=(f"Subset simulation was chosen over importance sampling: {reason}.",),
     )
     if sampler is None:

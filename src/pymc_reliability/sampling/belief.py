@@ -9,6 +9,8 @@ from pymc_reliability.sampling.outcome import Run, Shortfall
 from pymc_reliability.sampling.problem import Array, Effort
 
 BELIEF_DRAWS = 4000
+# Above what one run of subset simulation can report, so it takes several that are all too small.
+_USELESS_COV = 2.1
 TINY = float(np.finfo(float).tiny)
 
 
@@ -74,6 +76,9 @@ def disagreement(runs: Sequence[Run]) -> float:
 
 
 def missed_target(cov: float, effort: Effort) -> tuple[Shortfall, ...]:
+    if effort.target_cov is None and _USELESS_COV < cov < np.inf:
+        message = f"With a c.o.v. of {cov:.2g} the estimate says little. Raise max_evals or draws."
+        return (Shortfall("max_evals", message),)
     if effort.target_cov is None or cov <= effort.target_cov:
         return ()
     message = (

@@ -267,7 +267,7 @@ def weighted_outcome(
         sample,
         runs_of(sample, effort.chains, cost),
         (*shortfalls, *belief.missed_target(cov, effort)),
-        tuple(sorted(search.points, key=lambda point: point.beta)),
+        search.reported,
         statistics,
     )
 

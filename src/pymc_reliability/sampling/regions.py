@@ -258,6 +258,17 @@ class RegionSearch:
     def first_order(self) -> float:
         return float(sum(ndtr(-point.beta) for point in self.points))
 
+    @property
+    def reported(self) -> tuple[DesignPoint, ...]:
+        """The nearest first, without stand-ins that lie behind a true design point."""
+        true = [point for point in self.points if point.converged]
+        shown = [
+            point
+            for point in self.points
+            if point.converged or not any(point.u @ p.direction > 0.9 * p.beta for p in true)
+        ]
+        return tuple(sorted(shown, key=lambda point: point.beta))
+
     def _behind(self, u: Array) -> Array:
         """For each row and design point, its depth over that of the point's tangent plane."""
         directions = np.array([point.direction for point in self.points])
