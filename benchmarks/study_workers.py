@@ -1,8 +1,10 @@
 """How much faster workers make a run with a costly solver. Starting them is part of the time."""
 
+import itertools
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pymc as pm
 from distributed import Client, LocalCluster
@@ -12,6 +14,7 @@ from benchmarks.study_rounds import margin
 from validation.tools import Targets
 
 CALL_SECONDS = 0.02
+LONG_CALL_SECONDS = 0.2
 
 
 def spin(steps):
@@ -28,8 +31,8 @@ def busy_solver():
     return lambda x: spin(steps) or margin(x)
 
 
-def sleeping_solver(x):
-    time.sleep(CALL_SECONDS)
+def sleeping_solver(x, seconds=CALL_SECONDS):
+    time.sleep(seconds)
     return margin(x)
 
 
@@ -72,7 +75,13 @@ def main():
         Client(c) as client,
     ):
         _, text = compared(alone, timed(sleeping_solver, executor=client))
-    print(f"       sleeping solver, Dask with 16 threads: {text}")
+        print(f"       sleeping solver, Dask with 16 threads: {text}", flush=True)
+        calls = itertools.count()
+        timed(lambda x: next(calls) * 0 + margin(x))
+        asleep = next(calls) * LONG_CALL_SECONDS  # one worker can be no faster than this
+        slower = partial(sleeping_solver, seconds=LONG_CALL_SECONDS)
+        gain, text = compared((asleep, alone[1]), timed(slower, executor=client))
+    targets.check(f"the same with calls ten times as long: {text}; target 10", gain >= 10)
     targets.finish()
 
 

@@ -15,8 +15,6 @@ from pymc_reliability.execution.pool import Pool
 from pymc_reliability.execution.solver import Answer, Failure, Solver
 from pymc_reliability.sampling.problem import Array
 
-# Quick points travel together, in tasks of about this long.
-_TASK_SECONDS = 0.02
 # SIMD and BLAS kernels round alike in blocks that start on such a boundary.
 _ALIGNMENT = 8
 
@@ -30,9 +28,8 @@ class Pace:
     points: int = 0
     seconds: float = 0.0
 
-    @property
-    def points_per_task(self) -> int:
-        return min(int(_TASK_SECONDS * self.points / (self.seconds + 1e-9)), self.points)
+    def points_in(self, seconds: float) -> int:
+        return min(int(seconds * self.points / (self.seconds + 1e-9)), self.points)
 
 
 class Piece(NamedTuple):
@@ -58,7 +55,7 @@ class Dispatch:
         self._pool, self._solver, self._arguments = pool, solver, arguments
         self._rows, self._settle, self._pace = rows, settle, pace
         self._width = solver.width([x.shape[1:] for x in arguments])
-        self._workers, self._window = pool.capacity() if pool.parallel else (1, 1)
+        self._capacity = pool.capacity()
         self._started = 0
         self._again: deque[Piece] = deque()
 
@@ -83,18 +80,21 @@ class Dispatch:
     def _size(self, left: int) -> int:
         solver = self._solver
         if solver.vectorized:
-            even = _ALIGNMENT * -(-len(self._rows) // (_ALIGNMENT * self._workers))
+            even = _ALIGNMENT * -(-len(self._rows) // (_ALIGNMENT * self._capacity.workers))
             return solver.batch_size or (left if left == even + 1 else even)
         if self._pace is None or solver.timeout is not None:
             return 1
-        return max(min(self._pace.points_per_task, -(-left // self._window)), 1)
+        # Tasks shrink toward the end of a batch, so that the workers finish together.
+        share = -(-left // self._capacity.workers)
+        return max(min(self._pace.points_in(self._capacity.task_seconds), share), 1)
 
     def _spread(self) -> None:
         running: dict[Future[Answer], Piece] = {}
         finished: SimpleQueue[Future[Answer]] = SimpleQueue()
+        window = self._capacity.window
         try:
             while True:
-                while len(running) < self._window and finished.empty() and (piece := self._next()):
+                while len(running) < window and finished.empty() and (piece := self._next()):
                     points = take(self._arguments, piece.rows)
                     future = self._pool.submit(self._solver, points, len(piece.rows))
                     running[future] = piece

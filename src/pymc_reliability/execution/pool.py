@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.execution.processes import Processes, ProcessLost
@@ -14,9 +14,17 @@ from pymc_reliability.execution.shipping import Parcel
 from pymc_reliability.execution.solver import Answer, Failure, Solver
 from pymc_reliability.sampling.problem import Array
 
-# A cluster grows with its backlog, so it is shown a long one.
-_BACKLOG = 2048
-_ASSUMED_WORKERS = 32
+
+class Capacity(NamedTuple):
+    """How to feed an executor. The defaults suit a cluster, which grows with its backlog.
+
+    ``window`` tasks are handed over at a time, and quick points travel together in tasks of about
+    ``task_seconds``, which is long beside the cost of sending one.
+    """
+
+    workers: int = 32
+    window: int = 2048
+    task_seconds: float = 0.25
 
 
 def _is_dask_client(executor: Any) -> bool:
@@ -65,12 +73,11 @@ class Pool:
     def parallel(self) -> bool:
         return self._given is not None or self._cores > 1
 
-    def capacity(self) -> tuple[int, int]:
-        """About how many tasks run at once, and how many may be handed over at a time."""
+    def capacity(self) -> Capacity:
         if _is_dask_client(self._given):
-            return max(sum(self._given.nthreads().values()), 1), _BACKLOG
+            return Capacity(max(sum(self._given.nthreads().values()), 1))
         workers = self._cores if self._given is None else getattr(self._given, "_max_workers", 0)
-        return (workers, 2 * workers) if workers else (_ASSUMED_WORKERS, _BACKLOG)
+        return Capacity(workers, 2 * workers, task_seconds=0.02) if workers else Capacity()
 
     @property
     def processes(self) -> Processes:

@@ -211,7 +211,8 @@ def _as_shapes(outputs: Any) -> tuple[Shape, ...]:
         check_count("outputs", outputs)
         return ((),) * outputs
     if not outputs or not all(
-        isinstance(shape, list | tuple) and all(isinstance(n, Integral) and int(n) > 0 for n in shape)
+        isinstance(shape, list | tuple)
+        and all(isinstance(n, Integral) and int(n) > 0 for n in shape)
         for shape in outputs
     ):
         raise InputError(
