@@ -124,7 +124,8 @@ def _next_wave(
     else:
         if count <= 0:  # runs far smaller than the earlier ones would add little
             count = min(effort.chains, int(wanted / max(run.size for run in runs) + 0.5))
-        count = min(count, int(wanted / least))
+        worth_one = wanted >= max(runs[0].size / 2, settings.least_draws)
+        count = min(count, max(int(wanted / least), int(worth_one)))
         count = max(count, int(wanted / _LARGEST_RUN)) if count else 0
     if count < 1:
         return None
