@@ -8,6 +8,14 @@ import pymc_reliability as pmr
 from validation.study_bounds import PROBLEMS, SEEDS, run
 from validation.tools import Targets, replicate
 
+# The kernels see only the images, and corners give those of the tube and the truss sooner.
+TUBE = {"P": -1, "T": -1, "L1": -1, "L2": -1, "t": 1, "d": 1, "theta1": 1, "theta2": 1}
+IMAGES = {
+    "parabola": {},
+    "tube": {"monotone": TUBE},
+    "truss": {"monotone": {"P1": -1, "P2": 1, "P3": -1, "P4": -1}, "images": "vertices"},
+}
+
 
 def main():
     targets = Targets()
@@ -15,7 +23,7 @@ def main():
         model = module.build_model()
         for step in (pmr.ConditionalSampling, pmr.ModifiedMetropolis):
             method = pmr.Subset(draws=1000, p0=0.1, step=step, probe=False)
-            single = partial(run, model, method=method, chains=1)
+            single = partial(run, model, method=method, chains=1, **IMAGES[name])
             found = replicate(single, np.array(reference), SEEDS)
             cov = found.ratio.std(axis=0, ddof=1) / found.mean
             means = ", ".join(f"{pf:.3g}" for pf in found.mean * reference)

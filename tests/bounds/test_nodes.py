@@ -57,6 +57,7 @@ def test_bad_input_names_the_node_and_the_cause(build, cause):
         (lambda one: pmr.Interval("x", one, 0), "reversed"),
         (lambda one: pmr.Fuzzy("x", [0, one, 0.5]), "rising"),
         (lambda one: pmr.DempsterShafer("x", [(0, 1), (1, 2)], [one, 0.5]), "sum to 1"),
+        (lambda one: pmr.DempsterShafer("x", [(0, 1)], [1], level=2 * one), "level"),
         (lambda one: pmr.PBox("x", left=normal(one), right=normal(0)), "cross"),
     ],
 )

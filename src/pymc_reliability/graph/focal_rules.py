@@ -109,6 +109,8 @@ def _lower_focal(op: ImpreciseRV, variable: Variable, lowering: Lowering) -> Var
     if not isinstance(op, IntervalRV):
         shape = position.type.shape
         z = lowering.normals(shape) if has_own_level(variable) else score_of(params[-1])
+        if masses_of(variable) is not None and not has_own_level(variable):
+            lowering.require("its level must lie between 0 and 1", ~pt.isnan(z))
     return Between()(*focal_ends(op, params, z, lowering), position)
 
 

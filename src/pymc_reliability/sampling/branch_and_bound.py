@@ -68,7 +68,7 @@ class _Tree:
         allowance: float,
     ) -> None:
         self.imager, self.request = imager, request
-        self.threshold, self.allowance = threshold, allowance
+        self.threshold, self.allowance = threshold, max(allowance, imager.least_cost * len(u))
         self.found = Incumbent(imager.function, u, side)
         self.floor = np.full(len(u), np.inf)  # over the parts that were set aside
         self.abandoned = np.zeros(len(u), bool)
