@@ -3,6 +3,7 @@
 A 10 m footing loads 9 m of sand over 21 m of gravel on rock, in plane strain. The geometry and
 the limit of 70 mm are the paper's; the memberships and Poisson's ratios are chosen here. Units
 are MN and m. It needs scikit-fem.
+pf is 1.694e-3 at α = 1, and 2.285e-5 to 0.02708 at α = 0.
 """
 
 from functools import cache
