@@ -7,7 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.scalar as ps
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import TensorType
@@ -60,7 +60,7 @@ class IntervalFunction:
     def __call__(self, u: Array, ranges: Sequence[Span]) -> tuple[list[Span], Array, Array]:
         """The outputs; where the first may jump, by row and range; and where it may be NaN."""
         values = dict(zip(self.ranged, ranges, strict=True))
-        values |= {x: Span(*[getattr(x, "data", None)] * 2) for x in self._exact}
+        values |= {x: Span(x.data, x.data) for x in self._exact if isinstance(x, Constant)}
         for x, value in zip(self._tensors, self._evaluate_exact(u), strict=True):
             value = value if isinstance(x.type, TensorType) else value[()]
             values[x] = Span(value, value)

@@ -1,6 +1,6 @@
 """Copulas as PyMC distributions: vectors of dependent levels, each uniform on (0, 1)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from numbers import Integral
 from typing import Any, ClassVar
@@ -243,7 +243,7 @@ class ArchimedeanRV(CopulaRV):
 
     signature = "(),(n)->(n)"
     least_theta: ClassVar[float]
-    scores: ClassVar[Callable[[Array, Array], Array]]
+    scores: ClassVar[Any]  # the family's transform in archimedean
 
     @classmethod
     def theta_floor(cls, dim: int) -> float:

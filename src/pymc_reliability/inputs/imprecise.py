@@ -34,7 +34,7 @@ class ImpreciseRV(RandomVariable):
 
     def member(self, *params: Array) -> Array:
         """Some value that the node can take."""
-        return params[0][(..., *[0] * self.ndims_params[0])]
+        return params[0][..., 0] if self.ndims_params[0] else params[0]
 
     def make_thunk(
         self, node: Apply, storage_map: Any, compute_map: Any, *args: Any, **kwargs: Any

@@ -53,8 +53,9 @@ class BranchAndBound(Imager):
             left = request.allowance - sum(part.evaluations for part in parts)
             allowance = left * len(u[rows]) / (len(u) - start)
             parts.append(_Tree(self, u[rows], side, request, threshold[rows], allowance).run())
-        values, at, unresolved, evaluations = zip(*parts, strict=True)
-        return Images(*map(np.concatenate, (values, at, unresolved)), sum(evaluations))
+        *arrays, evaluations = zip(*parts, strict=True)
+        values, at, unresolved = map(np.concatenate, arrays)
+        return Images(values, at, unresolved, sum(evaluations))
 
 
 class _Tree:

@@ -70,8 +70,8 @@ def curves(ends: Array, weights: Array, exact: bool) -> Curves:
     if exact:
         threshold = np.unique([*finite, 0.0])
     else:
-        span = np.quantile(finite, [0.005, 0.995]) if len(finite) else (0.0, 0.0)
-        threshold = np.unique([*np.linspace(*span, _THRESHOLDS), 0.0])
+        low, high = np.quantile(finite, [0.005, 0.995]) if len(finite) else (0.0, 0.0)
+        threshold = np.unique([*np.linspace(low, high, _THRESHOLDS), 0.0])
     ends = np.where(np.isnan(ends), [[np.inf], [-np.inf]], ends)
     sums = np.empty((3, 2, len(threshold)))
     for bound, values in enumerate(ends):
