@@ -83,7 +83,7 @@ def _opened(path: Path) -> xr.DataTree:
 def _from_tree(tree: xr.DataTree, group: xr.DataTree) -> Calibration:
     stats = tree.children.get("sample_stats")
     diverging = stats["diverging"].sum() if stats is not None and "diverging" in stats else 0
-    observed = None if stats is None else frozenset()
+    observed: frozenset[str] | None = None if stats is None else frozenset()
     if "observed_data" in tree.children:
         observed = frozenset(map(str, tree["observed_data"].data_vars))
     return Calibration(_by_chain(group.to_dataset()), int(diverging), observed)

@@ -84,7 +84,7 @@ def pf_posterior(
         A strict cap on evaluations of g for all draws together. By default 50,000, or a million
         for Monte Carlo and subset simulation.
     target_cov : float, None or "auto"
-        The c.o.v. to aim at in each run, 0.03 by default. Draws with more than twice this get
+        The c.o.v. to aim at in each run, 0.03 by default. Draws with over 1.5 times this get
         further runs.
 
     Returns
@@ -175,7 +175,7 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
         problem.n_evals = session.n_evals
         return outcome
 
-    tolerance = 0.0 if session.fill else 2 * (session.target_cov or 0.1)
+    tolerance = 0.0 if session.fill else 1.5 * (session.target_cov or 0.15)
     if len(function.thetas) * per_draw.anchor_size(cap) <= cap:
         return per_draw.one_by_one(function, solve, cap // len(function.thetas))
     density = densities(session.model, [session.g], variables)

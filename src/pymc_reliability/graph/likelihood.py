@@ -149,7 +149,7 @@ def _columns_read(outputs: Sequence[Variable], function: ModelFunction) -> Array
     reads = [x for x in ancestors(outputs) if x.owner and any(y is u for y in x.owner.inputs)]
     columns = evaluate(reads, {u: np.arange(function.dim, dtype=float)})
     # A constant likelihood is as good a function of the first column as of any.
-    return np.unique(np.concatenate([x.ravel() for x in columns] or [[0]])).astype(int)
+    return np.unique(np.concatenate([x.ravel() for x in columns] or [np.zeros(1)])).astype(int)
 
 
 def _hubs(columns: Array, function: ModelFunction) -> Array:

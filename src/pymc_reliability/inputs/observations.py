@@ -66,7 +66,9 @@ def observe_inequality(
         )
     if sigma is None:
         return pm.Potential(name, pt.switch(condition, np.float64(0), -np.inf))
-    if not isinstance(sigma, Variable) and not (isinstance(sigma, Real) and 0 < sigma < np.inf):
+    if not isinstance(sigma, Variable) and not (
+        isinstance(sigma, Real) and 0 < float(sigma) < np.inf
+    ):
         raise InputError(f"'{name}': sigma must be above 0, not {sigma!r}.")
     if (margins := margins_of(condition)) is None:
         raise InputError(

@@ -109,8 +109,8 @@ class AtPoints:
     def dim(self) -> int:
         return self.function.dim + 1
 
-    def __call__(self, rows: Array) -> Array:
-        return self.function(rows[:, :-1], rows[:, -1].astype(int))
+    def __call__(self, u: Array) -> Array:
+        return self.function(u[:, :-1], u[:, -1].astype(int))
 
     def describe(self, row: Array) -> str:
         return self.function.describe(row[:-1], int(row[-1]))

@@ -40,11 +40,11 @@ class _InMode:
     def modes(self) -> list["_InMode"]:
         return [_InMode(each, self.mode) for each in getattr(self.inner, "modes", ())]
 
-    def __call__(self, z: Array) -> Array:
-        return self.inner(self.mode.draw(z))
+    def __call__(self, u: Array) -> Array:
+        return self.inner(self.mode.draw(u))
 
-    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        g, slope = self.inner.value_and_gradient(self.mode.draw(z))
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        g, slope = self.inner.value_and_gradient(self.mode.draw(u))
         return g, stretched(self.mode, slope)
 
 

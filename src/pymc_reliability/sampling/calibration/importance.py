@@ -30,6 +30,7 @@ _FEW_COLUMNS = 8
 # The share of draws kept for the first proposal, which watches regions that later fits drop.
 _WATCH = 0.15
 _CHAIN_LENGTH = 8
+_CALM_ESS = 1200
 # A proposal that had to creep along a ridge still falls this far short, unseen by its weights.
 _CREEP_ERROR = 0.07
 _BATCH_NUMBERS = 2**20
@@ -186,7 +187,11 @@ class PosteriorSampler:
                 self._refit_to_chains(latest, int(size))
                 continue
             self._refit()
-            if (latest.ess > max(60.0, size / 8) and not self._restless) or left < size:
+            good = latest.ess > max(60.0, size / 8) and not self._restless
+            # Along a curved ridge, only a large round can show a slow drift.
+            if self.updated.curved and latest.ess < _CALM_ESS and left > 1.5 * size:
+                good, size = False, size * (1.5 if good else 1.0)
+            if good or left < size:
                 self.settled = len(self.rounds)
                 return latest
 

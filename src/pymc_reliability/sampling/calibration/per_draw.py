@@ -96,13 +96,13 @@ def by_reweighting(
             other = by_interpolation(rng, function, solve, problem, tolerance)
             better = cov < other.cov
             pf, cov = np.where(better, pf, other.pf), np.where(better, cov, other.cov)
-            mean_cov = cov[np.isfinite(cov)] @ pf[np.isfinite(cov)] / pf.sum()
+            mean_cov = float(cov[np.isfinite(cov)] @ pf[np.isfinite(cov)] / pf.sum())
             return PerDraw(pf, cov, mean_cov, (*runs, *other.runs), "reweighting and interpolation")
         members = _next_members(bad[np.argsort(guess[bad], kind="stable")], guess, cov)
     # Within a run the errors of draws are taken to move together, which is the cautious view.
-    mean_cov = np.linalg.norm([each @ pf / pf.sum() for each in errors]) if pf.any() else np.inf
+    mean_cov = float(np.linalg.norm(np.array(errors) @ pf / pf.sum())) if pf.any() else np.inf
     pf = np.where(np.isinf(cov), ceiling, pf)
-    return PerDraw(pf, cov, float(mean_cov), tuple(runs), "reweighting")
+    return PerDraw(pf, cov, mean_cov, tuple(runs), "reweighting")
 
 
 def _reweighted(

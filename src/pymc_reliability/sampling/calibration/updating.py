@@ -227,7 +227,9 @@ def _from_searches(
 
     first = Reference.blend(proposals, [1.0] * len(proposals))
     sampler = PosteriorSampler(rng, problem, updated, first, effort.chains, hints)
-    trial = sampler.adapt(max(0.07 * unit, 50), 0.4 * problem.remaining)
+    trial = sampler.adapt(
+        max(0.07 * unit, 50), (0.7 if updated.curved else 0.4) * problem.remaining
+    )
     reason = _subset_is_better(trial, check, updated)
     if reason is None or isinstance(method, Importance):
         sampler.finish(effort, getattr(method, "draws", None))
