@@ -144,12 +144,12 @@ def test_discrete_parameter_and_discrete_data():
     assert_near(estimate(model), joint @ ndtr([-6, -3]) / joint.sum(), np.log(joint.sum()))
 
 
-def test_an_ordered_transform_restricts_the_prior():
+def test_a_narrower_transform_restricts_the_prior():
     with pm.Model() as model:
-        x = pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
+        x = pm.Exponential("x", 1, transform=pm.distributions.transforms.Interval(0, 9))
         pm.Normal("y", pm.Normal("other"), 1, observed=0.0)
-        pm.Deterministic("g", 4 - x[1])
-    assert_near(estimate(model), 1 - ndtr(4) ** 2)
+        pm.Deterministic("g", 8 - x)
+    assert_near(estimate(model), (np.exp(-8) - np.exp(-9)) / (1 - np.exp(-9)))
 
 
 def test_an_observed_variable_stands_at_its_data():

@@ -60,7 +60,7 @@ def _inequalities(potential: Variable) -> list[Variable]:
 
 
 def _transform_terms(model: pm.Model) -> list[Variable]:
-    """A transform such as ``ordered`` also restricts its variable's prior in ``pm.sample``."""
+    """A transform to a narrower range also restricts its variable's prior in ``pm.sample``."""
     terms = []
     for x in model.free_RVs:
         transform = model.rvs_to_transforms.get(x)
