@@ -146,7 +146,7 @@ def test_discrete_parameter_and_discrete_data():
 
 def test_a_narrower_transform_restricts_the_prior():
     with pm.Model() as model:
-        x = pm.Exponential("x", 1, transform=pm.distributions.transforms.Interval(0, 9))
+        x = pm.Exponential("x", 1, default_transform=pm.distributions.transforms.Interval(0, 9))
         pm.Normal("y", pm.Normal("other"), 1, observed=0.0)
         pm.Deterministic("g", 8 - x)
     assert_near(estimate(model), (np.exp(-8) - np.exp(-9)) / (1 - np.exp(-9)))
