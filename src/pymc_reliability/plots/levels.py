@@ -57,8 +57,8 @@ def plot_levels(
 def _path(node: xr.DataTree, levels: xr.Dataset, g: str, title: str) -> Panel:
     goal = float(np.median([run[~np.isnan(run)][-1] for run in levels["threshold"].values]))
     # The levels of a tail or of a curve end elsewhere than at 0, and may run either way.
-    label = f"P({g} ≤ threshold)" if goal == 0 else "probability reached"
-    panel = Panel("threshold", label, title or None, log_y=True)
+    ylabel = f"P({g} ≤ threshold)" if goal == 0 else "probability reached"
+    panel = Panel("threshold", ylabel, title or None, log_y=True)
     for k, chain in enumerate(levels["chain"].values):
         run, colour = levels.sel(chain=chain), f"C{k % 10}"
         reached = (run["estimate"].values > 0) & np.isfinite(run["threshold"].values)
@@ -67,7 +67,12 @@ def _path(node: xr.DataTree, levels: xr.Dataset, g: str, title: str) -> Panel:
         panel.add("run", "line", *curve, color=colour, label=label)
         panel.add("level", "scatter", *curve, color=colour, size=16)
     if not node["estimate"]["pf"].dims:
-        style = {"color": "B1", "width": 6, "alpha": 0.4, "label": "95% interval of pf"}
+        style: dict[str, Any] = {
+            "color": "B1",
+            "width": 6,
+            "alpha": 0.4,
+            "label": "95% interval of pf",
+        }
         panel.add("interval", "line", [goal, goal], interval(node, 0.95), **style)
     probed = "statistics" in node.children and "probe_pf" in node["statistics"]
     if probed and (probe := float(node["statistics"]["probe_pf"])) > 0:

@@ -114,8 +114,8 @@ def _bands(values: xr.Dataset, dim: Any, level: str) -> Panel:
     others = [each for each in values["pf"].dims if each != dim]
     for k, (name, entry) in enumerate(_entries(values.sortby(dim), others)):
         x, band = entry[dim].values, (entry["lower"].values, entry["upper"].values)
-        style = {"color": f"C{k}", "alpha": 0.3, "label": None if k else level}
-        panel.add("interval", "fill_between_y", x, *band, **style)
+        label = None if k else level
+        panel.add("interval", "fill_between_y", x, *band, color=f"C{k}", alpha=0.3, label=label)
         panel.add("estimate", "line", x, entry["pf"].values, color=f"C{k}", label=name or "pf")
     return panel
 

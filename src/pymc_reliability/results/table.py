@@ -16,7 +16,7 @@ def shown(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return "–"
-    return f"{value:.0f}" if 1e3 < abs(value) < 1e9 else f"{value:.4g}"
+    return f"{value:.0f}" if 1e3 < abs(float(value)) < 1e9 else f"{value:.4g}"
 
 
 class WordedTable(pd.DataFrame):
