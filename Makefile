@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint notebooks validate bench
+.PHONY: demo test lint notebooks validate bench release-check
 
 demo: .venv/.core
 	mkdir -p out
@@ -29,6 +29,9 @@ validate: .venv/.dev
 
 bench: .venv/.dev .venv/.bench
 	$(BIN)/python scripts/run_studies.py benchmarks $(ONLY)
+
+release-check: .venv/.dev
+	$(BIN)/python scripts/check_release.py
 
 $(BIN)/python:
 	python=$$(sh scripts/find-python) && "$$python" -m venv .venv

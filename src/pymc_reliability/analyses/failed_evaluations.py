@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,24 +11,20 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.model_function import GraphLimitState, model_function
 from pymc_reliability.results.tree import as_part, estimate_group, outcome_groups, posterior_group
 from pymc_reliability.sampling.outcome import Outcome, Shortfall
-from pymc_reliability.sampling.problem import Array, LimitState
+from pymc_reliability.sampling.problem import Array, LimitState, Wrapper
 from pymc_reliability.sampling.settings import FORM
 from pymc_reliability.sampling.systems import System
 
 _BOUNDS = {"bound": ["lower", "upper"]}
-_FORWARDED = ("cost", "spent", "describe", "starts", "has_gradient", "in_process")
 
 
-class Filled:
+class Filled(Wrapper):
     """A limit state with ``value`` wherever it was NaN."""
 
     def __init__(self, inner: LimitState, value: float) -> None:
-        self.inner, self.value, self.dim = inner, value, inner.dim
+        self.inner, self.value = inner, value
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in _FORWARDED:
-            raise AttributeError(name)
-        return getattr(self.inner, name)
+    forwarded = ("spent", "describe", "starts", "has_gradient", "in_process")
 
     def __call__(self, u: Array) -> Array:
         g = self.inner(u)

@@ -9,6 +9,8 @@ from pytensor.graph import Variable
 from scipy.special import log_ndtr, softmax
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph.batched import operations
+from pymc_reliability.graph.marginal import MarginalOp
 from pymc_reliability.graph.model_function import find_limit_state, find_model, model_function
 from pymc_reliability.graph.scores import Score, Scores
 from pymc_reliability.results.io import check_result
@@ -65,6 +67,8 @@ def sensitivity(
 
     scores = Scores(model, g, values).all()
     notes = [f"∂pf/∂({s.name}) is not available: {s.obstacle}." for s in scores if s.obstacle]
+    if any(isinstance(op, MarginalOp) for op in operations([g])):
+        notes.append("Parameters of copulas and Marginal nodes are left out: use pmr.pf_function.")
     groups = {"importance": _ranking(sample, function.labels())}
     if scores:
         groups["sensitivity"] = _derivatives(sample, scores)

@@ -23,6 +23,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
 from pytensor.tensor.linalg.solvers.general import Solve
 from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.subtensor import (
@@ -221,6 +222,8 @@ def _blockwise(node: Apply) -> Call | None:
     core, batch_ndim = node.op.core_op, node.op.batch_ndim(node)
     if isinstance(core, Solve):
         return _solver(node)
+    if isinstance(core, Dot):
+        return np.matmul
     if isinstance(core, Cholesky):
         return partial(batched_linalg.cholesky, lower=core.lower)
     if isinstance(core, SolveTriangular):

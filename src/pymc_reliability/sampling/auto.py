@@ -14,7 +14,7 @@ from pymc_reliability.sampling.importance import (
 from pymc_reliability.sampling.monte_carlo import monte_carlo
 from pymc_reliability.sampling.outcome import Outcome
 from pymc_reliability.sampling.probe import against_exploration, widened
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.problem import Effort, NanAs, Problem
 from pymc_reliability.sampling.regions import RegionSearch, find_regions
 from pymc_reliability.sampling.settings import Auto, Importance, MonteCarlo, Subset
 from pymc_reliability.sampling.subset import pool, subset_runs
@@ -24,6 +24,7 @@ from pymc_reliability.sampling.subset_run import SubsetRun, subset_run
 DISAGREEMENT = 3.5
 # Where this share of all inputs fails, no weighting can do much better than none.
 _COMMON = 0.4
+_UNDEFINED = -np.finfo(float).max
 _CHECK = Subset(probe=False)
 
 
@@ -104,31 +105,14 @@ def _plain(
     return replace(outcome, notes=(f"Plain Monte Carlo was chosen: {reason}.",))
 
 
-class _NanAsFailure:
-    """A limit state that draws chains toward NaN too, so that its probability can be weighed."""
-
-    VALUE = -np.finfo(float).max
-
-    def __init__(self, inner: LimitState) -> None:
-        self.inner, self.dim = inner, inner.dim
-
-    def __getattr__(self, name: str) -> object:
-        if name not in ("cost", "spent", "describe"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
-
-    def __call__(self, u: Array) -> Array:
-        g = self.inner(u)
-        return np.where(np.isnan(g), self.VALUE, g)
-
-
 def _tolerant(problem: Problem) -> Problem:
-    return problem.view(_NanAsFailure(problem.limit_state))
+    """A view that draws chains toward NaN too, so that its probability can be weighed."""
+    return problem.view(NanAs(problem.limit_state, _UNDEFINED))
 
 
 def _without_undefined(problem: Problem, runs: list[SubsetRun]) -> list[SubsetRun]:
     """Take NaN out of the failures, or stop if there is enough of it to matter."""
-    masks = [run.sample.g == _NanAsFailure.VALUE for run in runs]
+    masks = [run.sample.g == _UNDEFINED for run in runs]
     undefined = sum(run.sample.weight[mask].sum() for run, mask in zip(runs, masks, strict=True))
     if undefined > UNDEFINED_SHARE * sum(run.pf for run in runs):
         where = np.concatenate([run.sample.u[mask] for run, mask in zip(runs, masks, strict=True)])
@@ -145,13 +129,10 @@ def _subset_check(rng: np.random.Generator, search: RegionSearch, plan: Plan) ->
     levels = np.clip(0.8 - np.log10(max(search.first_order, 1e-20)), 3, 20) if search.points else 7
     draws = int(max(plan.checking / levels, min(150, plan.checking / 6), _CHECK.least_draws))
     allowance = min(2.2 * plan.checking, problem.remaining / 2)
-    cost = getattr(problem.limit_state, "cost", 1)
     # Short chains keep a small run wide enough to feed parallel solvers.
     settings = replace(_CHECK, chain_length=int(np.clip(draws // 15, 3, _CHECK.chain_length)))
-    run = subset_run(
-        rng, _tolerant(problem), settings, min(draws, int(allowance)), allowance * cost
-    )
-    defined = run.sample.select(run.sample.g != _NanAsFailure.VALUE)
+    run = subset_run(rng, _tolerant(problem), settings, min(draws, int(allowance)), allowance)
+    defined = run.sample.select(run.sample.g != _UNDEFINED)
     if len(defined):
         search.explain(defined.thinned(rng, 30).u, judge=False)
     elif not search.points and search.g_origin > 0:

@@ -5,14 +5,13 @@ It is Subset Simulation Interpolation in y = -log(scale), which ends at the prob
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pymc_reliability.sampling.exploration import Exploration
 from pymc_reliability.sampling.family import Family
 from pymc_reliability.sampling.outcome import FailureSample, Outcome
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem, Wrapper
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset import pool
 from pymc_reliability.sampling.subset_run import SMALLEST_PROBABILITY
@@ -25,20 +24,11 @@ LEAST_EVALS = 1000
 
 
 @dataclass(frozen=True)
-class Widened:
+class Widened(Wrapper):
     """g of the inputs times ``scale``. NaN counts as failure, so it dies out unless it matters."""
 
     inner: LimitState
     scale: float
-
-    @property
-    def dim(self) -> int:
-        return self.inner.dim
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("cost", "spent"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
 
     def __call__(self, u: Array) -> Array:
         g = self.inner(self.scale * u)

@@ -40,9 +40,8 @@ def subset_runs(
     problem.stage = "subset simulation"
     while wave := _next_wave(problem.remaining - reserve, settings, effort, runs):
         count, draws, allowance = wave
-        cost = getattr(problem.limit_state, "cost", 1)
         tasks = list(enumerate(rng.spawn(count), len(runs)))
-        task = partial(_run, problem.limit_state, settings, draws, allowance * cost)
+        task = partial(_run, problem.limit_state, settings, draws, allowance)
         for run in effort.map(task, tasks):
             problem.charge(run.n_evals)
             runs.append(run)
@@ -115,7 +114,9 @@ def pooled_cov(runs: Sequence[SubsetRun]) -> tuple[float, float]:
     ancestors = sum(1 / (run.sample.cov**2 + 1 / run.sample.n_families) for run in found)
     if len(runs) > 1:
         ratios = np.array([run.pf for run in runs]) / (shares @ [run.pf for run in runs])
-        variance = max(variance, shares @ (ratios - 1) ** 2 / (len(runs) - 1))
+        between = shares @ (ratios - 1) ** 2 / (len(runs) - 1)
+        # A few runs often spread more than their figures by chance; a plain maximum overstates.
+        variance = max(variance, between - variance / 2)
     return float(np.sqrt(variance)), 4.0 + ancestors
 
 

@@ -122,8 +122,7 @@ class FallingThresholds:
         return Cut(failed, self.goal)
 
     def _size(self, levels: list[Level], threshold: float, probability: float) -> int:
-        cost = getattr(self.problem.limit_state, "cost", 1)
-        left = min(self.problem.remaining, (self.last_eval - self.problem.n_evals) / cost)
+        left = min(self.problem.remaining, self.last_eval - self.problem.n_evals)
         if np.isinf(left):
             return self.draws
         ahead = 3.0

@@ -154,7 +154,7 @@ class RisingInput:
             guess = self.y + (self.y - self.nodes[-2][0]) * fall / last
         # The trials leave room to evaluate all samples afterwards.
         spare = self.problem.view(self.problem.limit_state)
-        spare.max_evals -= len(population) * getattr(spare.limit_state, "cost", 1)
+        spare.max_evals -= len(population)
         pilot = population.u[-max(min(_PILOT, len(population) // 4), 10) :]
         near, far = thinning_value(spare, self.family, pilot, (self.y, end), window, guess)
         return near.y if far.share < window[0] / 2 and near.share < 0.8 else far.y

@@ -11,7 +11,14 @@ from pymc_reliability.sampling import settings as methods
 from pymc_reliability.sampling.cut_sets import Planes, corner_points
 from pymc_reliability.sampling.gates import Gate
 from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcome
-from pymc_reliability.sampling.problem import Array, Effort, FunctionLimitState, LimitState, Problem
+from pymc_reliability.sampling.problem import (
+    Array,
+    Effort,
+    FunctionLimitState,
+    LimitState,
+    Problem,
+    Wrapper,
+)
 from pymc_reliability.sampling.rescaling import PILOT_SPREAD, Rescaling, rescaling
 
 type Estimator = Callable[[np.random.Generator, Problem, Any, Effort], Outcome]
@@ -68,7 +75,7 @@ class Ledger:
 
 
 @dataclass(frozen=True)
-class SystemLimitState:
+class SystemLimitState(Wrapper):
     """``inner``, computed from its modes after ``rescaling``."""
 
     inner: Any
@@ -77,14 +84,7 @@ class SystemLimitState:
     ledger: Ledger | None = field(default=None, compare=False)
     design_points: Sequence[DesignPoint] = ()
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("cost", "spent", "describe", "starts", "has_gradient", "in_process"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
-
-    @property
-    def dim(self) -> int:
-        return self.inner.dim
+    forwarded = ("spent", "describe", "starts", "has_gradient", "in_process")
 
     def _scaled(self, margins: Array) -> Array:
         return margins if self.rescaling is None else self.rescaling(margins)

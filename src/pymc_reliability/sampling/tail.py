@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,7 +11,7 @@ from pymc_reliability.sampling.curve import CurveOutcome
 from pymc_reliability.sampling.family import Family
 from pymc_reliability.sampling.kernels import Below
 from pymc_reliability.sampling.levels import Cut, Level, Population, climb, measure
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem, Wrapper
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset_run import (
     FallingThresholds,
@@ -29,21 +28,14 @@ _RATIO = 0.7
 
 
 @dataclass(frozen=True)
-class Margin:
+class Margin(Wrapper):
     """``sign * (x - value)``, where x is what ``inner`` computes."""
 
     inner: LimitState
     sign: int
     value: float
 
-    @property
-    def dim(self) -> int:
-        return self.inner.dim
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("has_gradient", "describe"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
+    forwarded = ("has_gradient", "describe")
 
     def __call__(self, u: Array) -> Array:
         return self.sign * (self.inner(u) - self.value)

@@ -80,10 +80,9 @@ def traced_runs(
 ) -> list[Trace]:
     """A first run to learn the cost, then as many as ``effort`` asks for."""
     traces: list[Trace] = []
-    cost = getattr(problem.limit_state, "cost", 1)
-    while wave := _next_wave(problem.remaining - reserve, cost, settings, effort, traces):
+    while wave := _next_wave(problem.remaining - reserve, settings, effort, traces):
         count, draws, allowance = wave
-        task = partial(Task, draws=draws, allowance=allowance * cost, earlier=tuple(traces[:8]))
+        task = partial(Task, draws=draws, allowance=allowance, earlier=tuple(traces[:8]))
         tasks = [task(own, index) for index, own in enumerate(rng.spawn(count), len(traces))]
         for each in effort.map(trace, tasks):
             problem.charge(each.run.n_evals)
@@ -99,7 +98,7 @@ def traced_runs(
 
 
 def _next_wave(
-    left: float, cost: int, settings: Subset, effort: Effort, traces: Sequence[Trace]
+    left: float, settings: Subset, effort: Effort, traces: Sequence[Trace]
 ) -> tuple[int, int, float] | None:
     """How many runs to start now, their draws, and the rows that each may evaluate."""
     usual, least = settings.draws or DEFAULT_DRAWS, 5 * settings.least_draws
@@ -113,7 +112,7 @@ def _next_wave(
     if runs[-1].ending == "max_evals" or (count <= 0 and not reached):
         return None
     # A run that needs a level more than the others shrinks its last ones, and arrives too.
-    unit = sum(run.n_evals for run in runs) / cost / done
+    unit = sum(run.n_evals for run in runs) / done
     wanted = left / unit if effort.fill else max(count, 0) * usual
     if effort.target_cov is not None and count <= 0:
         missing = (worst_cov(traces) / effort.target_cov) ** 2 - 1

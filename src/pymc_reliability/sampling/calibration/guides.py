@@ -16,7 +16,7 @@ from pymc_reliability.sampling.kernels import KERNELS
 from pymc_reliability.sampling.levels import Population, resample
 from pymc_reliability.sampling.mixture import Gaussian
 from pymc_reliability.sampling.outcome import FailureSample, Outcome
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem, Wrapper
 from pymc_reliability.sampling.settings import FORM, Auto, Method
 from pymc_reliability.sampling.solve import solve
 
@@ -25,16 +25,13 @@ _MOST_POINTS = 60
 
 
 @dataclass(frozen=True)
-class _InMode:
+class _InMode(Wrapper):
     """A limit state of standard normals that stand for one Gaussian mode of the posterior."""
 
     inner: Any
     mode: Gaussian
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("dim", "cost", "spent", "has_gradient"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
+    forwarded = ("spent", "has_gradient")
 
     @property
     def modes(self) -> list["_InMode"]:
@@ -52,7 +49,7 @@ def _attempt(
     rng: np.random.Generator, problem: Problem, limit_state: LimitState, method: Method, rows: float
 ) -> Outcome | None:
     """A side estimate. These leave the posterior, so where they fail that is no error of pf."""
-    cap = int(min(rows, problem.remaining)) * getattr(limit_state, "cost", 1)
+    cap = int(min(rows, problem.remaining))
     effort = Effort(1, cap, 0.1, report=lambda _, evaluations: problem.charge(evaluations))
     try:
         return solve(rng, limit_state, method, effort)
@@ -109,7 +106,7 @@ def failure_first(
         return None
     own = Problem(
         problem.limit_state,
-        min(1.3 * rows, problem.remaining) * getattr(problem.limit_state, "cost", 1),
+        min(1.3 * rows, problem.remaining),
         lambda _, evaluations: problem.charge(evaluations),
     )
     reference = Clusters.standard(len(basis)).defensive(basis)

@@ -23,7 +23,7 @@ from pymc_reliability.sampling.kernels import KERNELS, Chains, rescaled
 from pymc_reliability.sampling.levels import resample, run_chains
 from pymc_reliability.sampling.mixture import Gaussian, effective_size
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
-from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem
+from pymc_reliability.sampling.problem import Array, Effort, NanAs, Problem
 
 # Up to this many uninformed columns are all fitted. Of more, only the directions that stand out.
 _FEW_COLUMNS = 8
@@ -89,23 +89,6 @@ def _flattened(weights: Array, wanted: float) -> Array:
     while effective_size(weights) < min(wanted, len(weights) / 2):
         weights = (weights / weights.max()) ** 0.8
     return weights
-
-
-class NanAs:
-    """A limit state that has ``value`` where another is NaN. ``met`` tells if that has happened."""
-
-    def __init__(self, inner: LimitState, value: float) -> None:
-        self.inner, self.value, self.dim, self.met = inner, value, inner.dim, False
-
-    def __getattr__(self, name: str) -> object:
-        if name not in ("cost", "spent"):
-            raise AttributeError(name)
-        return getattr(self.inner, name)
-
-    def __call__(self, u: Array) -> Array:
-        g = self.inner(u)
-        self.met |= bool(np.isnan(g).any())
-        return np.where(np.isnan(g), self.value, g)
 
 
 def sound(sample: FailureSample) -> bool:

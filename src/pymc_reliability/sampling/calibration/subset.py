@@ -133,8 +133,7 @@ def subset_run(
         "Use fewer draws and more chains.",
     )
     spent = problem.n_evals
-    cost = getattr(problem.limit_state, "cost", 1)
-    thresholds = FallingThresholds(problem, settings, draws, allowance * cost)
+    thresholds = FallingThresholds(problem, settings, draws, allowance)
     schedule = _FallingGivenData(rng, thresholds, updated, settings.kernel)
     kernel = schedule.kernel
     start = updated.population(rng, problem, settings.kernel, draws, run)
