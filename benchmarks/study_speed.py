@@ -64,7 +64,8 @@ for inputs, draws, limit, repeats in (
     )
     targets.check(
         f"{inputs} inputs × {draws:,} draws: {mine / theirs:.2f} of OpenTURNS' time "
-        f"({1e3 * mine:.0f} ms, {1e3 * theirs:.0f} ms); {mine / floor:.1f} times drawing the normals",
+        f"({1e3 * mine:.0f} ms, {1e3 * theirs:.0f} ms); "
+        f"{mine / floor:.1f} times drawing the normals",
         mine / theirs <= limit,
     )
 
@@ -85,7 +86,8 @@ def in_new_process(code):
 peak = in_new_process("""
 import pathlib, pymc_reliability as pmr
 from models import sums
-pmr.estimate("g", pmr.Subset(draws=10_000), model=sums.build_model(n=1000), random_seed=0, progressbar=False)
+with sums.build_model(n=1000):
+    pmr.estimate("g", pmr.Subset(draws=10_000), random_seed=0, progressbar=False)
 print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 """)
 targets.check(f"1,000 inputs × 10,000 draws, 4 runs: peak memory {peak / 1e6:.2f} GB", peak < 1e6)

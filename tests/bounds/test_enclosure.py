@@ -7,8 +7,8 @@ import pytest
 
 import pymc_reliability as pmr
 from pymc_reliability.graph.focal import focal_function
-from pymc_reliability.sampling.branch_and_bound import BranchAndBound
-from pymc_reliability.sampling.images import GREATEST, LEAST, Request
+from pymc_reliability.sampling.random_sets.branch_and_bound import BranchAndBound
+from pymc_reliability.sampling.random_sets.images import GREATEST, LEAST, Request
 
 UNARY = [
     *(pt.neg, pt.abs, pt.sqr, pt.sin, pt.cos, pt.tan, pt.tanh, pt.arctan, pt.arcsinh, pt.erf),

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_reliability as pmr
-from pymc_reliability.analyses.input_shapes import input_shapes
+from pymc_reliability.analyses.random_sets.input_shapes import input_shapes
 
 NODES = {
     "interval": lambda **kwargs: pmr.Interval("x", 0, 1, **kwargs),

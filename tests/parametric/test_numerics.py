@@ -6,9 +6,9 @@ from scipy import integrate, linalg, stats
 import pymc_reliability as pmr
 from pymc_reliability.graph import batched_linalg
 from pymc_reliability.graph.densities import densities
-from pymc_reliability.sampling.instrumental import Instrumental, marginal
-from pymc_reliability.sampling.intervening import PowerLaw, intervening
-from pymc_reliability.sampling.parameter_box import Box, differenced, minima
+from pymc_reliability.sampling.parametric.instrumental import Instrumental, marginal
+from pymc_reliability.sampling.parametric.intervening import PowerLaw, intervening
+from pymc_reliability.sampling.parametric.parameter_box import Box, differenced, minima
 
 
 def delta(build, x, levels):

@@ -12,9 +12,9 @@ from scipy.stats import norm
 
 from pymc_reliability.graph.linearity import is_linear
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.sampling.gates import Gate
-from pymc_reliability.sampling.max_min import greatest
-from pymc_reliability.sampling.mode_bounds import both_fail, ditlevsen, frechet
+from pymc_reliability.sampling.systems.gates import Gate
+from pymc_reliability.sampling.systems.max_min import greatest
+from pymc_reliability.sampling.systems.mode_bounds import both_fail, ditlevsen, frechet
 
 NESTED = Gate("g", 1, (Gate("a", 2, (0, 1)), Gate("b", 2, (2, 3, 4))))
 STATES = np.array(list(product([0, 1], repeat=5)))

@@ -17,10 +17,10 @@ from pymc_reliability.results.tree import (
     outcome_groups,
     posterior_group,
 )
-from pymc_reliability.sampling import exceedance
 from pymc_reliability.sampling.belief import upper_bound
 from pymc_reliability.sampling.outcome import Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.random_sets import exceedance
 
 BOUNDS = {"bound": ["lower", "upper"]}
 # Unresolved boxes up to this share of the failed ones widen a bound by less than its error.

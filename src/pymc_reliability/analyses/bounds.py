@@ -8,9 +8,9 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_reliability.analyses.imaging import Imaging
-from pymc_reliability.analyses.parametric import parametric_bounds
-from pymc_reliability.analyses.random_set import random_set_pair
+from pymc_reliability.analyses.parametric.bounds import parametric_bounds
+from pymc_reliability.analyses.random_sets.bounds import random_set_pair
+from pymc_reliability.analyses.random_sets.imaging import Imaging
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend

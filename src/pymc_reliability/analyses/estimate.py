@@ -6,10 +6,10 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.calibration import read_calibration
+from pymc_reliability.analyses.calibration.given_data import estimate_given_data
+from pymc_reliability.analyses.calibration.given_posterior import estimate_given_posterior
+from pymc_reliability.analyses.calibration.reading import read_calibration
 from pymc_reliability.analyses.failed_evaluations import bound_failed
-from pymc_reliability.analyses.given_data import estimate_given_data
-from pymc_reliability.analyses.given_posterior import estimate_given_posterior
 from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.batched import Backend

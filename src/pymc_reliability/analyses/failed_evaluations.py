@@ -13,7 +13,7 @@ from pymc_reliability.results.tree import as_part, estimate_group, outcome_group
 from pymc_reliability.sampling.outcome import Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array, LimitState, Wrapper
 from pymc_reliability.sampling.settings import FORM
-from pymc_reliability.sampling.systems import System
+from pymc_reliability.sampling.systems.limit_state import System
 
 _BOUNDS = {"bound": ["lower", "upper"]}
 

@@ -20,8 +20,8 @@ from pymc_reliability.graph.interval_rules import (
     rule_for,
 )
 from pymc_reliability.graph.numpy_backend import NumpyFunction
-from pymc_reliability.sampling.intervals import Span
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.random_sets.intervals import Span
 
 
 class IntervalFunction:

@@ -21,9 +21,9 @@ from pymc_reliability.graph.marginal import marginal_parts
 from pymc_reliability.graph.model_function import ModelFunction, cached, model_function
 from pymc_reliability.graph.numpy_backend import evaluate
 from pymc_reliability.inputs.imprecise import ImpreciseRV
-from pymc_reliability.sampling.images import Enclosure
-from pymc_reliability.sampling.intervals import Span
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.random_sets.images import Enclosure
+from pymc_reliability.sampling.random_sets.intervals import Span
 
 # Interval arithmetic keeps every intermediate, so it works on about this many inputs at once.
 _CHUNK_NUMBERS = 2**15

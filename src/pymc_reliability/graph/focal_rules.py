@@ -27,8 +27,8 @@ from pymc_reliability.graph.pbox import PBoxRV
 from pymc_reliability.inputs.dempster_shafer import DempsterShaferRV
 from pymc_reliability.inputs.fuzzy import FuzzyRV
 from pymc_reliability.inputs.imprecise import ImpreciseRV, IntervalRV
-from pymc_reliability.sampling.enumeration import cut_scores
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.random_sets.enumeration import cut_scores
 
 type Ends = tuple[Variable, Variable]
 

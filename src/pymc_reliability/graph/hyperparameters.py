@@ -18,10 +18,10 @@ from pymc_reliability.graph.lowering import is_random, shape_of
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.graph.numpy_backend import evaluate
 from pymc_reliability.inputs.fuzzy import FuzzyRV
-from pymc_reliability.sampling.instrumental import Instrumental
-from pymc_reliability.sampling.parameter_box import Box
+from pymc_reliability.sampling.parametric.instrumental import Instrumental
+from pymc_reliability.sampling.parametric.parameter_box import Box
 from pymc_reliability.sampling.problem import Array, LimitState
-from pymc_reliability.sampling.systems import System, SystemLimitState
+from pymc_reliability.sampling.systems.limit_state import System, SystemLimitState
 
 _GRADIENTS: WeakKeyDictionary[ModelFunction, Batched | None] = WeakKeyDictionary()
 

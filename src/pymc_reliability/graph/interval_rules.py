@@ -17,9 +17,9 @@ from pymc_reliability.graph.focal_rules import Between
 from pymc_reliability.graph.law_ops import LawOp
 from pymc_reliability.graph.level_scores import RisingOp
 from pymc_reliability.graph.numpy_backend import NumpyFunction
-from pymc_reliability.sampling import intervals as iv
-from pymc_reliability.sampling.intervals import Span
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.random_sets import intervals as iv
+from pymc_reliability.sampling.random_sets.intervals import Span
 
 type Test = Callable[..., Array]
 

@@ -12,8 +12,8 @@ from pymc_reliability.graph.batched import Batched
 from pymc_reliability.graph.focal import FocalFunction
 from pymc_reliability.graph.linearity import linear_modes
 from pymc_reliability.graph.model_function import ModelFunction
-from pymc_reliability.sampling.max_min import LinearModes
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.systems.max_min import LinearModes
 
 # Each set may take a linear program for every box.
 _MOST_SETS = 200

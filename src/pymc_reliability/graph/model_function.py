@@ -26,7 +26,7 @@ from pymc_reliability.graph.numpy_backend import NumpyFunction
 from pymc_reliability.graph.solver_nodes import nan_where_solver_failed
 from pymc_reliability.inputs.systems import structure_of
 from pymc_reliability.sampling.problem import Array, LimitState
-from pymc_reliability.sampling.systems import System, SystemLimitState
+from pymc_reliability.sampling.systems.limit_state import System, SystemLimitState
 
 _CACHE: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 

@@ -13,7 +13,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.type import TensorType
 
 from pymc_reliability.errors import InputError
-from pymc_reliability.sampling.gates import Gate
+from pymc_reliability.sampling.systems.gates import Gate
 
 
 class Mark(TypeCastingOp):

@@ -39,7 +39,7 @@ def plot_input(
         Styles, or False to omit, for ``bound``, ``membership``, ``band``, ``legend``.
     """
     # Imported here so that a saved result can be plotted without PyMC.
-    from pymc_reliability.analyses.input_shapes import Membership, input_shapes
+    from pymc_reliability.analyses.random_sets.input_shapes import Membership, input_shapes
 
     if isinstance(var_names, xr.DataTree):
         raise InputError(

@@ -12,8 +12,8 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.curves import curve_of
 from pymc_reliability.results.io import check_result
-from pymc_reliability.sampling.cells import integral
-from pymc_reliability.sampling.curve import Curve
+from pymc_reliability.sampling.curves.cells import integral
+from pymc_reliability.sampling.curves.curve import Curve
 from pymc_reliability.sampling.problem import Array
 from pymc_reliability.sampling.settings import check_count, check_fraction
 

@@ -12,7 +12,7 @@ from pymc_reliability.results.tree import (
     outcome_groups,
     posterior_group,
 )
-from pymc_reliability.sampling.curve import Curve, CurveOutcome, spread_of_draws
+from pymc_reliability.sampling.curves.curve import Curve, CurveOutcome, spread_of_draws
 
 _TAKEN = {"pf", "cov", "beta", "log10_pf", "n_evals", "chain", "draw", "lower", "upper"}
 

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.sampling.gates import Gate, value_of
 from pymc_reliability.sampling.outcome import FailureSample, family_error
 from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.systems import ModeSample
+from pymc_reliability.sampling.systems.gates import Gate, value_of
+from pymc_reliability.sampling.systems.limit_state import ModeSample
 
 
 def contribution_groups(modes: ModeSample) -> dict[str, xr.Dataset]:

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_reliability.results.tree import reliability_index
-from pymc_reliability.sampling.gates import Gate
-from pymc_reliability.sampling.mode_bounds import frechet
 from pymc_reliability.sampling.outcome import Outcome
 from pymc_reliability.sampling.problem import Array
+from pymc_reliability.sampling.systems.gates import Gate
+from pymc_reliability.sampling.systems.mode_bounds import frechet
 
 ENDS = ["lower", "upper"]
 CLOSED_FORM = "closed form"

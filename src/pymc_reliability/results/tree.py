@@ -16,7 +16,7 @@ from pymc_reliability.results.modes import contribution_groups
 from pymc_reliability.sampling.levels import Level, resample
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.systems import mode_sample
+from pymc_reliability.sampling.systems.limit_state import mode_sample
 
 FORMAT_VERSION = 1
 LIBRARY = "pymc_reliability"

@@ -162,7 +162,7 @@ def _descend(
     return None if nearest is None else anchor(nearest)
 
 
-def _slope(u: Array, g: float) -> Steps[tuple[Array, float, Array]]:
+def _slope(u: Array, g: float) -> Steps[tuple[Array, float, Any]]:
     """The gradient at ``u`` or, where symmetry puts ``u`` right on a kink, just beside it."""
     slope = yield Request(u, g)
     if not 0 < _length(slope) < np.inf and len(np.unique(np.append(u, 0).round(9))) <= len(u):

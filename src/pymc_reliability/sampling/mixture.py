@@ -135,7 +135,7 @@ def _fit_mean(mean: Array, noise: float, axis: Array | None) -> tuple[Array, Arr
 
 def _fit_base(total: float, dim: int, ess: float) -> float:
     """The variance shared by ``dim`` directions: 1, as for the inputs, unless clearly not."""
-    base = (max(total, 0.0) * ess + 4) / (dim * ess + 4)
+    base = (max(float(total), 0.0) * ess + 4) / (dim * ess + 4)
     return base if abs(np.log(base)) > 2 * np.sqrt(2 / (dim * ess)) else 1.0
 
 

@@ -244,7 +244,7 @@ class RegionSearch:
             if (cosine := between @ a.direction) > 0.3:
                 tests.append(between * (max(a.beta, b.beta) + min(a.beta, b.beta) / cosine) / 2)
         self._spent += len(tests)
-        return len(tests) > 2 and np.mean(self.problem.tolerant(np.array(tests)) <= 0) > 0.7
+        return len(tests) > 2 and bool(np.mean(self.problem.tolerant(np.array(tests)) <= 0) > 0.7)
 
     def overall_direction(self) -> Array | None:
         """The direction in which g falls at the medians, if it has one."""

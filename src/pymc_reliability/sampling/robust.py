@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from pymc_reliability.sampling.curves.family import Family
+from pymc_reliability.sampling.curves.susi_run import susi_run
+from pymc_reliability.sampling.curves.traces import Trace, traced_runs
 from pymc_reliability.sampling.exploration import Exploration
-from pymc_reliability.sampling.family import Family
 from pymc_reliability.sampling.outcome import FailureSample, Outcome
 from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem, Wrapper
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset import pool
 from pymc_reliability.sampling.subset_run import SMALLEST_PROBABILITY
-from pymc_reliability.sampling.susi_run import susi_run
-from pymc_reliability.sampling.traces import Trace, traced_runs
 
 _EXPLORING = 360
 # Below this, a run's levels are too small to be of use.

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_reliability.errors import InputError
 from pymc_reliability.sampling import settings as methods
 from pymc_reliability.sampling.auto import auto, importance
+from pymc_reliability.sampling.curves.traces import probe_allowance
 from pymc_reliability.sampling.first_order import first_order
 from pymc_reliability.sampling.line import line
 from pymc_reliability.sampling.monte_carlo import monte_carlo
@@ -17,8 +18,7 @@ from pymc_reliability.sampling.probe import probe
 from pymc_reliability.sampling.problem import Effort, LimitState, Problem
 from pymc_reliability.sampling.robust import robust_subset
 from pymc_reliability.sampling.subset import pool, subset_runs
-from pymc_reliability.sampling.systems import aware_of_modes
-from pymc_reliability.sampling.traces import probe_allowance
+from pymc_reliability.sampling.systems.limit_state import aware_of_modes
 
 DEFAULT_TARGET_COV = 0.05
 # Below this, exploration, a subset check and adaptation cannot each have a useful share.

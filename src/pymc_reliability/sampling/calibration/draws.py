@@ -12,7 +12,7 @@ from pymc_reliability.sampling import belief
 from pymc_reliability.sampling.levels import resample
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array, LimitState, Problem
-from pymc_reliability.sampling.systems import System
+from pymc_reliability.sampling.systems.limit_state import System
 
 # An average that effectively rests on fewer draws than this says little of the posterior's own.
 FEW_DRAWS = 20.0

@@ -18,8 +18,8 @@ from pymc_reliability.sampling.calibration.draws import (
 )
 from pymc_reliability.sampling.calibration.emulator import emulate
 from pymc_reliability.sampling.outcome import Outcome
+from pymc_reliability.sampling.parametric.reweighting import FEW_SAMPLES, Density, Reweighted
 from pymc_reliability.sampling.problem import GRADIENT_COST, Array, Problem
-from pymc_reliability.sampling.reweighting import FEW_SAMPLES, Density, Reweighted
 
 # The fewest evaluations with which a run is worth making.
 LEAST_RUN = 600

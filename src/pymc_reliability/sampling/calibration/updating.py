@@ -27,7 +27,7 @@ from pymc_reliability.sampling.settings import Auto, Importance, Method, MonteCa
 from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, default_cap
 from pymc_reliability.sampling.subset import pool
 from pymc_reliability.sampling.subset_run import SubsetRun
-from pymc_reliability.sampling.systems import ModeAware
+from pymc_reliability.sampling.systems.limit_state import ModeAware
 
 LEAST_EVALS = 500
 # Estimates further apart than this many standard errors, in log pf, disagree.

@@ -1,0 +1,1 @@
+"""Analyses that condition on data or reuse a posterior. Internal."""

@@ -1,0 +1,1 @@
+"""The verbs that make or use a curve. Internal."""

@@ -1,0 +1,138 @@
+"""The distribution of a capacity or a demand, far into its tail."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.analyses.curves.wiring import P_MIN, curve_effort, from_nodes
+from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.batched import Backend
+from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.results.curves import curve_groups
+from pymc_reliability.sampling.curves.curve import CurveOutcome
+from pymc_reliability.sampling.curves.tail import tail_curve, tail_family
+from pymc_reliability.sampling.problem import LimitState
+from pymc_reliability.sampling.settings import Auto, Subset, check_fraction
+
+
+def tail_cdf(
+    x: Variable | str,
+    method: Any = "auto",
+    *,
+    p_min: float = P_MIN,
+    tail: Literal["lower", "upper"] = "lower",
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    max_evals: int | None = None,
+    target_cov: TargetCov = "auto",
+    executor: Any = None,
+    checkpoint: Checkpoint = None,
+    backend: Backend | None = None,
+) -> xr.DataTree:
+    """The distribution of ``x``, from its body down to a tail probability of ``p_min``.
+
+    Parameters
+    ----------
+    x : TensorVariable or str
+        A scalar variable of the model, such as a capacity, or its name.
+    method : str or settings object
+        ``"auto"``, ``"subset"`` and ``pmr.Subset(...)`` read the whole tail from the samples of
+        subset simulation. Any other method of ``estimate`` is run at a series of values.
+    p_min : float
+        How far to follow the tail. Keep it below a twentieth of the least pf that you will
+        work out from the result.
+    tail : {"lower", "upper"}
+        P(x ≤ value), for a capacity, or P(x ≥ value), for a demand.
+    max_evals : int, optional
+        A strict cap for the whole tail.
+    target_cov : float, None or "auto"
+        The c.o.v. to reach at ``p_min``. ``"auto"`` makes ``chains`` runs, and ``None`` spends
+        the cap.
+    model, random_seed, chains, cores, progressbar, executor, checkpoint, backend
+        As in ``estimate``.
+
+    Returns
+    -------
+    DataTree
+        A curve like that of ``pf_curve``, whose ``pf`` is the tail probability.
+
+    See Also
+    --------
+    integrate : pf under any load, or against any capacity.
+    lifetime : pf year by year.
+    """
+    check_fraction("p_min", p_min)
+    if tail not in ("lower", "upper"):
+        raise InputError(f'tail must be "lower" or "upper", not {tail!r}.')
+    session = Session(
+        "tail_cdf",
+        x,
+        model=model,
+        method=method,
+        random_seed=random_seed,
+        chains=chains,
+        cores=cores,
+        progressbar=progressbar,
+        max_evals=max_evals,
+        target_cov=target_cov,
+        executor=executor,
+        checkpoint=checkpoint,
+        backend=backend,
+        options={"p_min": p_min, "tail": tail},
+    )
+    session.refuse_data("tail_cdf")
+    limit_state = session.limit_state(model_function(session.model, session.g))
+    name, sign = session.g.name or "x", 1 if tail == "lower" else -1
+    with session:
+        outcome = _falling(session, limit_state, sign, name, p_min, target_cov != "auto")
+    if tail == "lower":
+        outcome = replace(outcome, curve=outcome.curve.mirrored())
+    return session.finish(
+        curve_groups(session.rng, outcome, name, session.n_evals),
+        f"The probability that {name} is at {'most' if tail == 'lower' else 'least'} each value.",
+        outcome.shortfalls,
+        outcome.notes,
+        method_used=outcome.method,
+        limit_state=name,
+    )
+
+
+def _falling(
+    session: Session, x: LimitState, sign: int, name: str, p_min: float, explicit_target: bool
+) -> CurveOutcome:
+    method = session.method
+    if isinstance(method, Subset) and method.robust:
+        raise InputError(
+            'Subset(robust=True) gives one pf, not a tail. Use method="importance", which also '
+            "looks for regions by widening the inputs."
+        )
+    effort = curve_effort(session, method)
+    cap = effort.max_evals or 0
+    if isinstance(method, Subset | Auto):
+        settings = method if isinstance(method, Subset) else Subset()
+        effort = effort if explicit_target else replace(effort, target_cov=None)
+        outcome = tail_curve(session.rng, x, sign, name, settings, effort, p_min)
+        missed = {"missed_region", "runs_disagree"} & {each.status for each in outcome.shortfalls}
+        left = cap - session.n_evals
+        if isinstance(method, Subset) or not missed or left < 20_000:
+            return outcome
+        note = "Subset simulation missed part of the tail, so each node was estimated by itself."
+    else:
+        allowance = min(cap // 5, 5000)
+        scouting = replace(effort, chains=1, max_evals=allowance, target_cov=None, fill=False)
+        outcome = tail_curve(session.rng, x, sign, name, Subset(probe=False), scouting, p_min)
+        note = "A small run of subset simulation chose the range of values."
+    start, end = outcome.curve.y[[0, -1]]
+    family = tail_family(x, sign, name, (start, end))
+    outcome = from_nodes(session, family, p_min, explicit_target, direction=-1)
+    if (lowest := np.exp(outcome.curve.log_q[-1])) > 3 * p_min:
+        note += f" The tail reaches down to {lowest:.2g} only; lower p_min to see more of it."
+    return replace(outcome, notes=(note, *outcome.notes))

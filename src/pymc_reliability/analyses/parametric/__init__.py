@@ -1,0 +1,1 @@
+"""Analyses in which each imprecise node is one fixed unknown. Internal."""

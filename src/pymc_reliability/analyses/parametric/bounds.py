@@ -1,0 +1,172 @@
+"""Bounds on pf where each Interval is one fixed unknown."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.analyses.parametric.ends import (
+    End,
+    nested,
+    reported_as_zero,
+    shortfalls_of_ends,
+)
+from pymc_reliability.analyses.parametric.function_groups import (
+    few_samples,
+    function_groups,
+    outcome_at,
+)
+from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
+from pymc_reliability.analyses.parametric.search import LEAST_RUN, Search
+from pymc_reliability.analyses.session import Session
+from pymc_reliability.errors import InputError
+from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
+from pymc_reliability.sampling.outcome import Shortfall
+from pymc_reliability.sampling.parametric import extremes
+from pymc_reliability.sampling.parametric.reweighting import Reweighted
+from pymc_reliability.sampling.problem import Array
+
+BOUNDS = np.array(["lower", "upper"])
+_SINGLE_RUN_SAMPLES = 20_000
+
+
+@dataclass(frozen=True)
+class Found:
+    """The lower and the upper end, and the approach that found them."""
+
+    problem: ParametricProblem
+    approach: str
+    ends: list[End]
+    augmented: AugmentedRun | None
+    shortfalls: list[Shortfall]
+    notes: list[str]
+
+    @property
+    def function(self) -> Reweighted | None:
+        return self.augmented.function if self.augmented else None
+
+
+def parametric_extremes(
+    session: Session,
+    g: Variable,
+    max_evals: int | None,
+    approach: str = "auto",
+    confirm: bool = True,
+) -> Found:
+    """The least and the greatest pf of ``g``. Call it inside ``with session:``."""
+    problem = ParametricProblem(session, g, max_evals)
+    box = problem.hyper.cut()
+    simulates = bool(problem.function.dim and box.size)
+    if approach == "augmented" and problem.obstacle and simulates:
+        raise InputError(
+            f'approach="augmented" reweights samples, which cannot be done: {problem.obstacle}. '
+            'Use approach="double_loop".'
+        )
+    search = Search(problem, double_loop=approach == "double_loop" or bool(problem.obstacle))
+    if simulates and not confirm and not search.double_loop:
+        return _single_run(problem)
+
+    if box.size:
+        fraction = 0.12 if search.double_loop else 0.2
+        search.survey(max(fraction * problem.left, min(LEAST_RUN, problem.left / 3)))
+        # Runs without importance sampling are noisy, and gain much from each other's failures.
+        kept = 0.03 * problem.left if search.is_costly and confirm and max_evals else 0
+        lower = search.end(box, -1, (problem.left - kept) / 2, confirm=confirm)
+        upper = search.end(box, 1, problem.left - kept, confirm=confirm)
+        if kept:
+            lower, upper = search.share([lower, upper])
+    else:
+        lower = upper = search.end(box, 1, problem.left)
+        if not upper.outcome.found_failure:
+            lower = replace(upper, outcome=reported_as_zero(upper.outcome))
+    ends = nested([lower, upper])
+    shortfalls = shortfalls_of_ends(("Lower bound", "Upper bound"), ends)
+    used = (
+        "augmented" if search.reweights or not (box.size or search.double_loop) else "double_loop"
+    )
+    notes = [how_found(search, confirm)] if box.size else []
+    return Found(problem, used, ends, search.augmented, shortfalls, notes)
+
+
+def how_found(search: Search, confirm: bool) -> str:
+    problem = search.problem
+    if not problem.function.dim:
+        return "No input is random, so pf is 0 or 1. The sign of g was searched over the ranges."
+    fresh = ", and each was confirmed by a fresh run" if confirm and problem.draws_samples else ""
+    if search.reweights:
+        return f"The extremes were located from a run in augmented space{fresh}."
+    because = f", since {problem.obstacle}" if problem.obstacle else ""
+    return (
+        f"A double loop of {search.n_runs} runs with common random numbers located the "
+        f"extremes{because}{fresh}."
+    )
+
+
+def _single_run(problem: ParametricProblem) -> Found:
+    """Yuan et al. 2021: the extremes of the estimated function itself."""
+    rng, box = problem.session.rng, problem.hyper.cut()
+    run = problem.run_augmented(np.inf, _SINGLE_RUN_SAMPLES)
+    assert run.function is not None
+    ends = []
+    for side in (-1, 1):
+        point = box.centre
+        if len(run.function):
+            point = extremes.optima(rng, run.function, box, side, problem.moving)[0]
+        outcome = outcome_at(rng, run, point)
+        if side < 0 and not outcome.found_failure:
+            outcome = replace(outcome, pf=0.0)
+        ends.append(End(point, outcome))
+    points = np.array([end.point for end in ends])
+    shortfalls = [*run.shortfalls, *few_samples(problem, run.function, points, "Pass confirm=True")]
+    note = (
+        "Both bounds are extremes of one noisy estimate of pf, which tends to put them too far "
+        "apart. confirm=True removes that bias."
+    )
+    return Found(problem, "augmented", ends, run, shortfalls, [note])
+
+
+def end_groups(
+    problem: ParametricProblem, ends: list[End], coords: dict[str, Array], labels: list[str]
+) -> Groups:
+    """``estimate``, ``posterior``, ``extremes`` and each run, for ends in the order of coords."""
+    shape = [len(index) for index in coords.values()]
+    pf, cov = np.reshape([(end.outcome.pf, end.outcome.cov) for end in ends], (-1, 2)).T
+    draws = np.stack([end.outcome.belief for end in ends], axis=1)
+    groups = {
+        "estimate": estimate_group(
+            pf.reshape(shape), cov.reshape(shape), problem.session.n_evals, coords
+        ),
+        "posterior": posterior_group(draws.reshape(-1, *shape), coords),
+        "extremes": problem.places(np.array([end.point for end in ends]), coords),
+    }
+    for label, end in zip(labels, ends, strict=True):
+        if end.run:
+            groups |= problem.part(label, *end.run)
+    return groups
+
+
+def parametric_bounds(session: Session, approach: str, confirm: bool) -> xr.DataTree:
+    """The result of ``bounds`` in the parametric reading."""
+    with session:
+        found = parametric_extremes(session, session.g, session.max_evals, approach, confirm)
+    problem = found.problem
+    groups = end_groups(problem, found.ends, {"bound": BOUNDS}, list(BOUNDS))
+    if found.approach == "augmented" and found.augmented:
+        groups |= problem.augmented_part("augmented", found.augmented)
+        if found.function:
+            groups |= function_groups(problem, found.function)
+    places = [
+        f"The {bound} bound is at {problem.hyper.describe(end.point)}."
+        for bound, end in zip(BOUNDS, found.ends, strict=True)
+    ]
+    question = (
+        f"Parametric bounds: the least and the greatest probability that {problem.function.name} "
+        "≤ 0 when each Interval is one fixed unknown. Random-set bounds, which let it change from "
+        "sample to sample, are at least as wide."
+    )
+    own_notes = [
+        note for end in found.ends for note in end.outcome.notes if not problem.draws_samples
+    ]
+    notes = [*places, *found.notes, *own_notes]
+    return session.finish(groups, question, found.shortfalls, notes, approach=found.approach)

@@ -1,0 +1,1 @@
+"""The verb ``system_bounds``. Internal."""

@@ -1,0 +1,143 @@
+"""A system's modes, the bounds that they give, and its own pf, side by side."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_reliability.analyses.bounds import APPROACHES, only_fixed_intervals
+from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.systems.findings import Findings
+from pymc_reliability.analyses.systems.intervals import interval_bounds
+from pymc_reliability.analyses.systems.precise import precise_bounds
+from pymc_reliability.analyses.systems.random_sets import random_set_bounds
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.batched import Backend
+from pymc_reliability.graph.linearity import pull_one_way
+from pymc_reliability.graph.lowering import is_random
+from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.inputs.imprecise import imprecise_nodes
+from pymc_reliability.inputs.systems import structure_of
+
+_INTERVALS = (
+    "The least and the greatest probability that the system {name} fails, and that each of its "
+    "modes does, under strong independence: each Interval is one fixed unknown, which the modes "
+    "share."
+)
+_RANDOM_SETS = (
+    "The least and the greatest probability that the system {name} fails, and that each of its "
+    "modes does, under random-set independence: focal sets are drawn independently, unless a "
+    "copula joins them, and nothing is assumed of where the inputs lie within them."
+)
+_COINCIDE = (
+    "Strong and random-set independence give the same bounds here, since each imprecise input "
+    "moves every mode in the same direction."
+)
+_MAY_DIFFER = (
+    "Random-set independence gives bounds at least as wide as strong independence. They coincide "
+    "if each imprecise input moves every mode in the same direction, which is not shown here."
+)
+
+
+def system_bounds(
+    g: Variable | str,
+    approach: str = "auto",
+    *,
+    method: Any = "auto",
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+    max_evals: int | None = None,
+    target_cov: TargetCov = "auto",
+    executor: Any = None,
+    checkpoint: Checkpoint = None,
+    backend: Backend | None = None,
+) -> xr.DataTree:
+    """Each mode's pf, the Fréchet and Ditlevsen bounds that they give, and the system's own pf.
+
+    A mode that is linear in normal variables is found in closed form. With imprecise inputs
+    every probability is a range.
+
+    Parameters
+    ----------
+    g : TensorVariable or str
+        A system made by :func:`series`, :func:`parallel` or :func:`k_out_of_n`, or its name.
+    approach : {"auto", "augmented", "double_loop", "random_set"}
+        How to read imprecise inputs, as in :func:`bounds`.
+    max_evals : int, optional
+        A strict cap for the system and all its modes together. Without it, each estimate has
+        its own default cap.
+    method, model, random_seed, chains, cores, progressbar
+        As in :func:`estimate`.
+    target_cov, executor, checkpoint, backend
+        As in :func:`estimate`. The target holds for each estimate.
+
+    Returns
+    -------
+    DataTree
+        The system's own pf in ``estimate`` and ``posterior``, and each mode's in ``modes``.
+        ``system_bounds`` holds ``frechet`` by ``side``; ``ditlevsen`` too for a precise series
+        system; and ``frechet_exact`` where intervals are fixed unknowns. The attribute
+        ``independence`` says what was assumed of the inputs.
+    """
+    if approach not in APPROACHES:
+        raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")
+    session = Session(
+        "system_bounds",
+        g,
+        model=model,
+        method=method,
+        random_seed=random_seed,
+        chains=chains,
+        cores=cores,
+        progressbar=progressbar,
+        max_evals=max_evals,
+        target_cov=target_cov,
+        executor=executor,
+        checkpoint=checkpoint,
+        backend=backend,
+        options={"approach": approach},
+    )
+    session.refuse_data("system_bounds")
+    name = session.g.name or "g"
+    if (structure := structure_of(session.g)) is None:
+        raise InputError(
+            f"'{name}' is not a system, so it has no modes. Make it with pmr.series, pmr.parallel "
+            "or pmr.k_out_of_n."
+        )
+    findings = Findings(session, structure)
+    nodes = imprecise_nodes(session.model, [session.g])
+    question = f"The probability that the system {name} fails, and that each of its modes does."
+    fixed_unknowns = only_fixed_intervals(session.model, session.g)
+    with session:
+        if not nodes:
+            precise_bounds(findings)
+        elif approach == "random_set" or (approach == "auto" and not fixed_unknowns):
+            random_set_bounds(findings)
+            question = _RANDOM_SETS.format(name=name)
+        else:
+            interval_bounds(findings, approach)
+            question = _INTERVALS.format(name=name)
+    if nodes:
+        _compare_independences(findings, nodes)
+    findings.weigh_modes()
+    return session.finish(
+        findings.groups, question, findings.shortfalls, findings.notes, **findings.attrs
+    )
+
+
+def _compare_independences(findings: Findings, nodes: list[Variable]) -> None:
+    """The two coincide if every focal box has its least and greatest g at the same two corners."""
+    session = findings.session
+    plain = not any(is_random(x) for node in nodes for x in ancestors(node.owner.inputs))
+    coincide = False
+    if plain:
+        function = model_function(session.model, session.g, nodes)
+        coincide = pull_one_way(function, *(np.ones(x.type.shape) for x in function.placeholders))
+    findings.attrs["independences_coincide"] = int(coincide)
+    findings.notes.append(_COINCIDE if coincide else _MAY_DIFFER)

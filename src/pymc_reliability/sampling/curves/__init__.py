@@ -1,0 +1,1 @@
+"""pf as a function of one value, and what is integrated from it. Internal."""

@@ -1,0 +1,1 @@
+"""pf as a function of hyper-parameters, and its extremes. Internal."""

@@ -1,0 +1,1 @@
+"""Images of focal boxes, and the bounds on pf that follow. Internal."""
