@@ -226,5 +226,20 @@ WIDER = {
     "rough": Case(
         8, Φ(-4.2), lambda xp, u: (4.2 - diagonal(u, 8)) * (1.5 + xp.sin(3e4 * u[..., 0]))
     ),
+    "rare event": Case(
+        11,
+        Φ(-3.7) / 2 + Φ(3.7) * Φ(-5),
+        lambda xp, u: 5 - xp.where(u[..., 0] > 3.7, 5.0, 0.0) - diagonal(u[..., 1:], 10),
+    ),
+    "rare event, 60 inputs": Case(
+        61,
+        Φ(-3.5) * Φ(-2) + Φ(3.5) * Φ(-5.5),
+        lambda xp, u: 5.5 - xp.where(u[..., 0] > 3.5, 3.5, 0.0) - diagonal(u[..., 1:], 60),
+    ),
+    "two rare events at once": Case(
+        3,
+        Φ(-3) ** 2 / 2 + Φ(-5.5),
+        lambda xp, u: 5.5 - xp.where(u[..., :2].min(-1) > 3, 5.5, 0.0) - u[..., 2],
+    ),
     "undefined far out": Case(4, Φ(-4.0), lambda xp, u: (4 - u[..., 0]) * xp.sqrt(6.5 + u[..., 1])),
 }

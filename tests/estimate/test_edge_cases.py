@@ -59,6 +59,14 @@ def test_known_answers(name, method):
     assert_close(estimate(build, method), pf)
 
 
+@pytest.mark.parametrize("p", [[0.6, 1e-4, 0.4 - 1e-4], [0.6, 0.4 - 1e-4, 1e-4]])
+def test_rare_category_is_found_wherever_it_is_listed(p):
+    margins = pt.constant(np.where(np.array(p) < 0.01, 0.0, 5.5))
+    dt = estimate(lambda: margins[pm.Categorical("state", p)] - pm.Normal("x"))
+    assert_close(dt, 5.002e-5)
+    assert dt.failure["state"].median() == np.argmin(p)
+
+
 @pytest.mark.parametrize("method", RARE)
 def test_many_inputs_have_the_spread_of_two(method):
     few, many = (

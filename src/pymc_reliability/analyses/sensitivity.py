@@ -50,6 +50,8 @@ def sensitivity(
     model = find_model(model)
     if model.root.observed_RVs or model.root.potentials or "calibration" in dt.children:
         raise InputError("sensitivity does not handle results that are conditioned on data.")
+    if g is None and dt.attrs["limit_state"] not in model.root.named_vars:
+        raise InputError("The limit state is not a named variable of this model. Pass it as g=.")
     g = find_limit_state(model, dt.attrs["limit_state"] if g is None else g)
     sample, function = weighted_sample(dt), model_function(model, g)
 

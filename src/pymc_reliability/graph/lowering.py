@@ -277,7 +277,15 @@ def _lower_imprecise(op: ImpreciseRV, variable: Variable, lowering: Lowering) ->
 def _lower_categorical(op: rv.CategoricalRV, variable: Variable, lowering: Lowering) -> Variable:
     p = lowering.lower(variable.owner.inputs[2]).astype("float64")
     lowering.require("p must be ≥ 0 and sum to 1", pt.all(p >= 0) & (abs(p.sum(-1) - 1) < 1e-6))
-    return categorical(lowering.normals(lowering.shape_of(variable)), p)
+    z = lowering.normals(lowering.shape_of(variable))
+    # A rare category between common ones would be a slab too thin to find; move it to the tail.
+    typical = lowering.value_of(variable.owner.inputs[2])
+    typical = typical.reshape(-1, typical.shape[-1]).min(axis=0)
+    outer = np.minimum(np.cumsum(typical), np.cumsum(typical[::-1])[::-1])
+    if not np.any((typical > 0) & (typical < 0.02 * outer)):
+        return categorical(z, p)
+    order = np.argsort(-typical, kind="stable")
+    return pt.constant(order)[categorical(z, p[..., order])]
 
 
 @lower_random.register

@@ -49,6 +49,8 @@ def find_variable(model: pm.Model, variable: Variable | str) -> Variable:
         try:
             return model[variable]
         except KeyError:
+            if variable in model.root.named_vars:  # a nested model sees its parents' variables
+                return model.root[variable]
             names = ", ".join(model.named_vars) or "none"
             raise InputError(f"The model has no variable '{variable}'. It has: {names}.") from None
     if not isinstance(variable, Variable) or not isinstance(variable.type, TensorType):

@@ -48,6 +48,7 @@ class Naming:
             for dim, length in zip(dims, value.shape[1:], strict=True):
                 labels = self.coords.get(dim) or ()
                 coords[dim] = _storable(labels) if len(labels) == length else np.arange(length)
+            name = f"{name}_value" if name in leading else name
             variables[name] = ([*leading, *dims], np.array(value).reshape(shape + value.shape[1:]))
         return xr.Dataset(variables, coords)
 

@@ -164,9 +164,8 @@ def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun
     sample = trial.sample
     if not sample.pf > 0:
         return "the importance density met no failure"
-    if not len(check.sample) or (
-        sample.ess > 5 and _apart(sample.pf, sample.cov, check.pf, check.cov) > 2.5
-    ):
+    apart = _apart(sample.pf, sample.cov, check.pf, check.cov) if sample.ess > 5 else 0.0
+    if not len(check.sample) or apart > 2.5 or sampler.typical_pf > 30 * check.pf:
         return None  # subset simulation misses most of pf
     if sample.ess < (20 if sampler.search.countless else 8):
         return f"importance weights had an effective size of only {sample.ess:.0f}"
@@ -175,6 +174,7 @@ def _subset_is_better(sampler: ImportanceSampler, trial: Round, check: SubsetRun
     failures = sampler.search.exploration.failures
     if (
         sampler.search.rough
+        and sampler.search.g_origin > 0
         and len(failures) > 10
         and sampler.proposal.faces(failures).mean() < 0.8
     ):
@@ -222,7 +222,10 @@ def _fall_back(
         return replace(other, notes=("Subset simulation was tried too, and found no failure.",))
     # Weights that are too heavy make importance sampling low, which is no evidence against subset.
     if _apart(other.pf, min(other.cov, 0.5), outcome.pf, outcome.cov) > DISAGREEMENT:
-        return widened(rng, outcome, other.pf, other.belief, "importance sampling")
+        if sampler.typical_pf < 5 * outcome.pf:
+            return widened(rng, outcome, other.pf, other.belief, "importance sampling")
+        other = replace(other, notes=("Subset simulation was tried too, and gave far less.",))
+        return widened(rng, other, outcome.pf, outcome.belief, "subset simulation")
     return outcome
 
 

@@ -204,6 +204,12 @@ class ImportanceSampler:
         last = wanted == self.problem.remaining and wanted > max(0.3 * done, 1000)
         return int(0.85 * wanted if last else wanted)
 
+    @property
+    def typical_pf(self) -> float:
+        """What the rounds found without their largest weights: low, but no freak of one draw."""
+        samples = [each.sample for each in self.rounds]
+        return float(np.median([s.pf - s.weight.max(initial=0.0) for s in samples]))
+
     def pooled(self) -> FailureSample:
         kept = self.rounds[self.settled :] or self.rounds[-1:]
         sample = FailureSample.pooled([each.sample for each in kept], [each.size for each in kept])

@@ -176,8 +176,9 @@ def _on_surface(u: Array, g: float, overshoot: Array) -> Steps[bool]:
     """Whether g really vanishes nearby. A noisy g is steep everywhere, so it only seems to."""
     if g <= 0 or _length(overshoot) < 1e-9:
         return True
-    closer = yield Request(u - np.array([[1.0], [2.0]]) * overshoot)
-    return bool(closer[0] < 0.1 * g or closer[1] <= 0)
+    # Where several conditions tie, their slopes add up and the step falls short.
+    closer = yield Request(u - np.array([[1.0], [2.0], [12.0]]) * overshoot)
+    return bool(closer[0] < 0.1 * g or (closer <= 0).any())
 
 
 def _length(x: Array) -> float:

@@ -130,7 +130,7 @@ def _fit_mean(mean: Array, noise: float, axis: Array | None) -> tuple[Array, Arr
     length = np.linalg.norm(fitted)
     axis = fitted / length if length > 0 else np.eye(len(mean))[0]
     # Shrinking suits the directions that carry no signal; along this one, keep its size.
-    return axis * np.sqrt(max(fitted @ mean, 0.0)), axis
+    return axis * np.sqrt(max(float(fitted @ mean), 0.0)), axis
 
 
 def _fit_base(total: float, dim: int, ess: float) -> float:

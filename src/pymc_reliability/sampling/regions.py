@@ -1,6 +1,7 @@
 """Find every failure region that matters, as a design point each."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_reliability.sampling.local_search import (
 )
 from pymc_reliability.sampling.outcome import DesignPoint
 from pymc_reliability.sampling.problem import Array, Problem
+from pymc_reliability.sampling.switches import shrink
 
 # Searching ends when the regions still to be found would add less than this share of pf.
 _NEGLIGIBLE = 0.003
@@ -80,6 +82,7 @@ class RegionSearch:
         self.descend_from(np.array(starts))
         self.explain(exploration.failures)
         self._explain_near_misses()
+        self._explain_switches()
         if self.rough:
             trends = exploration.trends()
             self._search(
@@ -212,6 +215,28 @@ class RegionSearch:
             self._search([from_near_miss(start, self.points, self.tolerance) for start in starts])
             self.allowance = allowance
             if self.first_order <= (1 + _NEGLIGIBLE) * before:
+                return
+
+    def _explain_switches(self) -> None:
+        """Shrink the failures that lie far from every design point although descent was tried."""
+        if self.countless or not any(point.converged for point in self.points):
+            return
+        failures = self.exploration.failures
+        failures = failures[np.argsort(np.linalg.norm(failures, axis=1))]
+        wave = 2 if self.problem.dim <= 2 * _COSTLY else 1
+        for turn in range(12):
+            failures = failures[self._behind(failures).max(axis=1) < 0.5]
+            if not len(failures) or self.left < 30:
+                return
+            searches = [shrink(u, bool((turn + i) % 2)) for i, u in enumerate(failures[:wave])]
+            failures, before, known = failures[wave:], self.problem.n_evals, len(self.points)
+            last_eval = before + min(self.left, wave * (100 + 3 * self.problem.dim))
+            for point in run_together(self.problem, searches, last_eval):
+                if point is not None and ndtr(-point.beta) > 1e-4 * self.first_order:
+                    # Its direction is good enough to sample along, though not for FORM.
+                    self._add(replace(point, converged=point.converged and self.tolerance > 0.01))
+            self._spent += self.problem.n_evals - before
+            if len(self.points) == known and (turn or wave > 1):
                 return
 
     def _search(self, searches: list[Steps[DesignPoint | None]], sign: float = 1.0) -> None:

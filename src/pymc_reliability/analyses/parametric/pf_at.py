@@ -65,7 +65,7 @@ def pf_at(dt: xr.DataTree, values: Mapping[Any, Any], model: pm.Model | None = N
     for label, column, full in zip(hyper.labels, columns, grid, strict=True):
         own = column if isinstance(column, xr.DataArray) else full
         if label not in dims or own.dims == (label,):
-            coords[label] = own.dims, own.values
+            coords[f"{label}_value" if label in found._fields else label] = own.dims, own.values
     return xr.Dataset({k: (dims, v.reshape(shape)) for k, v in found._asdict().items()}, coords)
 
 

@@ -193,7 +193,9 @@ class RisingInput:
         reached = gain * np.prod([level.probability for level in levels])
         size = int(min(self.task.draws, self.problem.remaining / 3))
         failed = population.values <= 0
-        hopeless = reached * cut.weights.mean() < self.p_min / 10 and not failed.any()
+        # A descent that gave up has no weights either, but that says nothing of q.
+        slight = bool(cut.size) and reached * cut.weights.mean() < self.p_min / 10
+        hopeless = slight and not failed.any()
         if cut.size and not hopeless:
             if np.isnan(self.previous):
                 target = Below(self.problem.view(self.family.at(self.y)), cut.threshold)
