@@ -13,7 +13,7 @@ from pymc_reliability.results.table import shown
 from pymc_reliability.results.tree import weighted_sample
 from pymc_reliability.sampling.auto import DISAGREEMENT
 from pymc_reliability.sampling.belief import disagreement
-from pymc_reliability.sampling.importance import LARGEST_WEIGHT_LIMIT
+from pymc_reliability.sampling.importance import LARGEST_WEIGHT_LIMIT, pareto_k
 from pymc_reliability.sampling.outcome import Run
 from pymc_reliability.sampling.problem import Array
 
@@ -206,6 +206,8 @@ def _weights(node: xr.DataTree) -> Iterator[Reading]:
         yield Reading("weight_ess", statistics["ess"])
     if "largest_weight" in statistics:
         yield Reading("largest_weight", statistics["largest_weight"])
+    if "ess" in statistics and "pareto_k" not in statistics and "weighted" in node.children:
+        statistics = statistics | {"pareto_k": pareto_k(node["weighted"]["weight"].values)}
     if "pareto_k" in statistics:
         largest = statistics.get("largest_weight", 1.0)
         excuse = f"Harmless: the largest weight is only {largest:.2g} of the sum."

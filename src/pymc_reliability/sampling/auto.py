@@ -91,7 +91,11 @@ def auto(rng: np.random.Generator, problem: Problem, settings: Auto, effort: Eff
     if cause := _subset_is_better(sampler, trial, check):
         return _fall_back(rng, search, check, sampler, effort, cause)
     sampler.finish(effort)
-    return _checked(rng, sampler, sampler.outcome(Importance.name, effort), check)
+    return _checked(rng, sampler, _by_importance(sampler, effort), check)
+
+
+def _by_importance(sampler: ImportanceSampler, effort: Effort) -> Outcome:
+    return replace(sampler.outcome(Auto.name, effort), method=Importance.name)
 
 
 def _plain(
@@ -214,7 +218,7 @@ def _fall_back(
     )
     if sampler is None:
         return against_exploration(rng, outcome, search)
-    other = sampler.outcome(Importance.name, replace(effort, target_cov=None))
+    other = _by_importance(sampler, replace(effort, target_cov=None))
     outcome = replace(outcome, statistics={"check_pf": other.pf, "check_cov": other.cov})
     if not other.found_failure:
         return outcome

@@ -12,6 +12,7 @@ from pymc_reliability.sampling.outcome import DesignPoint, FailureSample, Outcom
 from pymc_reliability.sampling.problem import Array, Effort
 from pymc_reliability.sampling.proposal import Proposal
 from pymc_reliability.sampling.regions import RegionSearch
+from pymc_reliability.sampling.settings import Auto
 
 PARETO_K_LIMIT = 0.7
 LEAST_ESS = 25.0
@@ -254,7 +255,7 @@ def weighted_outcome(
     """The estimate from independent weighted draws, with a posterior as wide as they warrant."""
     if not sample.pf > 0:
         return nothing_found(rng, search, method)
-    statistics = weight_statistics(sample)
+    statistics = weight_statistics(sample, always_k=method != Auto.name)
     shortfalls = []
     cov = max(sample.cov, 0.5 / sample.n_families)
     missing = 0.0 if search.countless else min(search.missing, 3.0)
@@ -299,12 +300,12 @@ def pareto_k(weights: Array) -> float:
         return float(array_stats.psislw(-np.log(np.maximum(weights, belief.TINY)))[1])
 
 
-def weight_statistics(sample: FailureSample) -> dict[str, float]:
-    return {
-        "ess": sample.ess,
-        "pareto_k": pareto_k(sample.weight),
-        "largest_weight": float(sample.weight.max() / sample.pf),
-    }
+def weight_statistics(sample: FailureSample, always_k: bool = True) -> dict[str, float]:
+    """Pareto k matters only beside a large weight, and importing ArviZ for it takes a second."""
+    statistics = {"ess": sample.ess, "largest_weight": float(sample.weight.max() / sample.pf)}
+    if always_k or statistics["largest_weight"] >= LARGEST_WEIGHT_LIMIT or sample.ess < LEAST_ESS:
+        statistics["pareto_k"] = pareto_k(sample.weight)
+    return statistics
 
 
 def trustworthy(sample: FailureSample) -> bool:
