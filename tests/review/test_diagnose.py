@@ -24,7 +24,7 @@ def doubts(dt):
 def edited(dt, group, **values):
     dt = dt.copy(deep=True)
     for name, value in values.items():
-        dt[group][name] = xr.full_like(dt[group][name], value)
+        dt[group][name] = xr.full_like(dt[group].get(name, xr.DataArray(0.0)), value)
     return dt
 
 

@@ -88,16 +88,17 @@ class Exploration:
 
     def near_misses(self, reach: float) -> Array:
         """Safe draws within ``reach`` of the origin, the likeliest to lead somewhere new first."""
-        near = np.flatnonzero((np.linalg.norm(self.u, axis=1) < reach) & ~np.isnan(self.g))[:600]
+        near = np.flatnonzero((np.linalg.norm(self.u, axis=1) < reach) & ~np.isnan(self.g))[-600:]
         order = near[np.argsort(self.g[near])]
         u, safe = self.u[order], self.g[order] > 0
         if self.problem.dim > 6 or len(u) < 2:
             return u[safe]
-        # The bottom of a basin is far from every draw with a lower g.
+        # The bottom of a basin has many neighbours nearer than any draw with a lower g.
         square = np.sum(u**2, axis=1)
         distances = square[:, None] + square - 2 * u @ u.T
         isolation = distances.min(axis=1, where=np.tri(len(u), k=-1, dtype=bool), initial=np.inf)
-        return u[safe][np.argsort(-isolation[safe])]
+        outranked = np.count_nonzero(distances < isolation[:, None], axis=1)
+        return u[safe][np.argsort(-outranked[safe], kind="stable")]
 
     def trends(self) -> list[Array]:
         """Directions to failure that need no gradient: that of g's fall, and those of clusters."""

@@ -70,7 +70,7 @@ class ImportanceSampler:
         self.proposal = Proposal.around(points, sentinels)
         if not points:
             self.proposal = self.proposal.with_whole(search.overall_direction())
-        elif self.problem.dim > 5 and search.rough:
+        elif 5 < self.problem.dim <= 30 and search.rough:
             self.proposal = self.proposal.with_whole(None)
 
         # Failures that came before any round, each set with weights that sum to its worth.
@@ -261,7 +261,8 @@ def weighted_outcome(
     missing = 0.0 if search.countless else min(search.missing, 3.0)
     spread = np.hypot(_SKEW_ALLOWANCE * cov, 0.7 * missing)
     if not trustworthy(sample):
-        spread = max(2 * spread, 3 * statistics["largest_weight"])
+        # Such weights say little of what they missed; it can be several times the estimate.
+        spread = max(2 * spread, 3 * statistics["largest_weight"], 1.0)
         shortfalls.append(_unreliable(statistics))
     if missing > 0.1:
         shortfalls.append(incomplete(search))

@@ -90,7 +90,11 @@ def search(
         return None
     if not smooth:
         return anchor(u) if g <= 0 else None
-    return (yield from _descend(u, g, known, tolerance))
+    point = yield from _descend(u, g, known, tolerance)
+    # A step can leave a small region for good, and end further out than it began.
+    if g <= 0 and point is not None and _length(u) < point.beta - 0.1:
+        return anchor(u)
+    return point
 
 
 def from_near_miss(

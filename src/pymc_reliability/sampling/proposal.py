@@ -35,7 +35,10 @@ class Region:
         )
         if point.converged:
             return cls(shape, weight, point.direction)
-        return cls(replace(shape, variances=np.array([0.5])), weight)
+        # In many dimensions a stand-in is near only if it points the right way, and a refit
+        # from a few samples would lose that direction in their noise.
+        axis = point.direction if len(point.u) > 30 else None
+        return cls(replace(shape, variances=np.array([0.5])), weight, axis)
 
     def layers(self) -> list[Gaussian]:
         shape, dim = self.shape, len(self.shape.mean)
