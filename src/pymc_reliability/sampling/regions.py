@@ -218,14 +218,16 @@ class RegionSearch:
                 return
 
     def _explain_switches(self) -> None:
-        """Shrink the failures that lie far from every design point although descent was tried."""
+        """Shrink the failures that no design point explains although descent was tried."""
         if self.countless or not any(point.converged for point in self.points):
             return
         failures = self.exploration.failures
-        failures = failures[np.argsort(np.linalg.norm(failures, axis=1))]
+        # Those just short of a known tangent plane most likely belong to its region, so come last.
+        near_plane = self._behind(failures).max(axis=1) > 0.5
+        failures = failures[np.lexsort([np.linalg.norm(failures, axis=1), near_plane])]
         wave = 2 if self.problem.dim <= 2 * _COSTLY else 1
         for turn in range(12):
-            failures = failures[self._behind(failures).max(axis=1) < 0.5]
+            failures = failures[self._behind(failures).max(axis=1) < 0.95]
             if not len(failures) or self.left < 30:
                 return
             searches = [shrink(u, bool((turn + i) % 2)) for i, u in enumerate(failures[:wave])]
