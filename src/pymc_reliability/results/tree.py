@@ -240,8 +240,10 @@ def assemble(
     }
     if any("/" in name for name in groups):
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
-    children = {name: xr.DataTree(group) for name, group in groups.items()}
-    return xr.DataTree(xr.Dataset(attrs=root), children)
+    # A small estimate takes little longer than building its tree, and this way copies nothing.
+    dt = xr.DataTree(xr.Dataset(attrs=root))
+    dt.children = {name: xr.DataTree(group) for name, group in groups.items()}
+    return dt
 
 
 def shortfalls_of(dt: xr.DataTree) -> list[Shortfall]:
