@@ -155,6 +155,11 @@ def test_sorm_corrects_for_curvature(curvature):
     assert abs(first.pf / case.pf - 1) > 0.3
 
 
+def test_form_warns_of_a_region_that_has_no_design_point():
+    [result] = outcomes(SUITE["rare event"], pmr.FORM(), 1)
+    assert [shortfall.status for shortfall in result.shortfalls] == ["not_converged"]
+
+
 def test_form_handles_medians_that_fail():
     [result] = outcomes(linear(4, 0.9), pmr.FORM(), 1)
     assert result.pf == pytest.approx(0.9, rel=1e-6)

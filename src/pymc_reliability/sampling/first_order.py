@@ -46,7 +46,7 @@ def first_order(
     masses = ndtr(-np.array([point.beta for point in points]))
     factors = np.ones(len(points))
     shortfalls = [incomplete(search)] if search.missing > 0.05 or search.countless else []
-    if any(not p.converged and p.beta < points[0].beta + 1 for p in search.points):
+    if any(_left_out(p, points) for p in search.points if not p.converged):
         message = (
             'A search stopped short of its design point, so pf may be too low. Use method="auto".'
         )
@@ -83,6 +83,14 @@ def first_order(
         ),
         notes=(note,),
     )
+
+
+def _left_out(failure: DesignPoint, points: list[DesignPoint]) -> bool:
+    """Whether a failure is likely enough to matter, and not just the curved flank of a region."""
+    if failure.beta < points[0].beta:
+        return True
+    flank = any(failure.u @ point.direction > 0.7 * point.beta for point in points)
+    return failure.beta < points[0].beta + 1 and not flank
 
 
 def _added_masses(points: list[DesignPoint]) -> Array:
