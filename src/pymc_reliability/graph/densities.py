@@ -1,6 +1,6 @@
 """log f(x | θ): how the density of a model's inputs depends on some of its variables, θ."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 
@@ -132,10 +132,6 @@ class Densities:
             if self._parents(places) & set(self.parameters):
                 return True
         return False
-
-    def pack(self, values: Mapping[str, Array], rows: int) -> Array:
-        """Samples x, from the model's variables by name, as ``ModelFunction.physical`` gives."""
-        return join_columns([values[x.name] for x in self.variables], rows)
 
     def observe(self, function: ModelFunction, u: Array, *given: Array) -> Array:
         """Samples x at the arguments of ``function``, without evaluating g."""

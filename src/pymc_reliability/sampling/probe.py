@@ -9,10 +9,16 @@ from pymc_reliability.sampling.outcome import Outcome, Shortfall
 from pymc_reliability.sampling.problem import Array, Problem
 from pymc_reliability.sampling.proposal import Proposal
 from pymc_reliability.sampling.regions import RegionSearch, find_regions
+from pymc_reliability.sampling.settings import Subset
 
 PROBE_EVALS = 600
 # The probe is rough, so it must exceed the estimate by this factor to count.
 PROBE_RATIO = 3.0
+
+
+def probe_allowance(problem: Problem, settings: Subset) -> float:
+    allowance = min(PROBE_EVALS + 2 * problem.gradient_cost, problem.remaining / 12)
+    return allowance if settings.probe and allowance >= 100 else 0
 
 
 def probe(
@@ -55,11 +61,7 @@ def against_exploration(
         f"An independent probe puts pf near {pf:.2g}, far above this estimate, so the chains "
         'missed a failure region. The posterior spans both. Use method="auto".'
     )
-    return replace(
-        outcome,
-        belief=belief.spanning(rng, [outcome.belief, other]),
-        shortfalls=(Shortfall("missed_region", message), *outcome.shortfalls),
-    )
+    return _spanning(rng, outcome, other, Shortfall("missed_region", message))
 
 
 def widened(
@@ -70,8 +72,14 @@ def widened(
         f"This estimate, {outcome.pf:.2g}, disagrees with the {pf:.2g} from {source}, so the "
         "posterior spans both. Act on the larger, and raise max_evals."
     )
+    return _spanning(rng, outcome, draws, Shortfall("estimates_disagree", message))
+
+
+def _spanning(
+    rng: np.random.Generator, outcome: Outcome, draws: Array, cause: Shortfall
+) -> Outcome:
     return replace(
         outcome,
         belief=belief.spanning(rng, [outcome.belief, draws]),
-        shortfalls=(Shortfall("estimates_disagree", message), *outcome.shortfalls),
+        shortfalls=(cause, *outcome.shortfalls),
     )

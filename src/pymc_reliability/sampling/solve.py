@@ -9,12 +9,11 @@ import numpy as np
 from pymc_reliability.errors import InputError
 from pymc_reliability.sampling import settings as methods
 from pymc_reliability.sampling.auto import auto, importance
-from pymc_reliability.sampling.curves.traces import probe_allowance
 from pymc_reliability.sampling.first_order import first_order
 from pymc_reliability.sampling.line import line
 from pymc_reliability.sampling.monte_carlo import monte_carlo
 from pymc_reliability.sampling.outcome import Outcome
-from pymc_reliability.sampling.probe import probe
+from pymc_reliability.sampling.probe import probe, probe_allowance
 from pymc_reliability.sampling.problem import Effort, LimitState, Problem
 from pymc_reliability.sampling.robust import robust_subset
 from pymc_reliability.sampling.subset import pool, subset_runs

@@ -14,7 +14,8 @@ from pymc_reliability.sampling.curves.family import (
     turns,
 )
 from pymc_reliability.sampling.curves.susi_run import susi_run
-from pymc_reliability.sampling.curves.traces import pooled_curve, probe_allowance, traced_runs
+from pymc_reliability.sampling.curves.traces import pooled_curve, traced_runs
+from pymc_reliability.sampling.probe import probe_allowance
 from pymc_reliability.sampling.problem import Effort, Problem
 from pymc_reliability.sampling.settings import Subset
 

@@ -13,11 +13,11 @@ from pymc_reliability.sampling.curves.traces import (
     Task,
     Trace,
     pooled_curve,
-    probe_allowance,
     traced_runs,
 )
 from pymc_reliability.sampling.kernels import Below
 from pymc_reliability.sampling.levels import Cut, Level, Population, climb, measure
+from pymc_reliability.sampling.probe import probe_allowance
 from pymc_reliability.sampling.problem import Array, Effort, LimitState, Problem, Wrapper
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset_run import (

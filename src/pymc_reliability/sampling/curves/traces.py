@@ -19,7 +19,7 @@ from pymc_reliability.sampling.curves.curve import (
 from pymc_reliability.sampling.curves.family import Family
 from pymc_reliability.sampling.levels import Population
 from pymc_reliability.sampling.outcome import FailureSample, Outcome, Run, Shortfall
-from pymc_reliability.sampling.probe import PROBE_EVALS, probe
+from pymc_reliability.sampling.probe import probe
 from pymc_reliability.sampling.problem import Array, Effort, Problem, require_memory
 from pymc_reliability.sampling.settings import Subset
 from pymc_reliability.sampling.subset import DEFAULT_DRAWS, pooled_cov
@@ -157,11 +157,6 @@ def averaged(traces: Sequence[Trace]) -> tuple[Array, Array, Array, Array]:
     between = shares @ np.expm1(log_q - mean) ** 2 / max(len(traces) - 1, 1)
     variance = np.maximum.accumulate(np.maximum(within, np.log1p(between)))
     return y, np.minimum.accumulate(np.minimum(mean, 0.0)), variance, log_q
-
-
-def probe_allowance(problem: Problem, settings: Subset) -> float:
-    allowance = min(PROBE_EVALS + 2 * problem.gradient_cost, problem.remaining / 12)
-    return allowance if settings.probe and allowance >= 100 else 0
 
 
 def pooled_curve(
