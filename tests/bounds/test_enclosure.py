@@ -6,9 +6,13 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_reliability as pmr
-from pymc_reliability.graph.focal import focal_function
-from pymc_reliability.sampling.random_sets.branch_and_bound import BranchAndBound
-from pymc_reliability.sampling.random_sets.images import GREATEST, LEAST, Request
+from pymc_reliability.analyses.random_sets.images.branch_and_bound import BranchAndBound
+from pymc_reliability.analyses.random_sets.images.range_bounding import (
+    GREATEST,
+    LEAST,
+    ImageRequest,
+)
+from pymc_reliability.analyses.random_sets.nodes.focal_function import focal_function
 
 UNARY = [
     *(pt.neg, pt.abs, pt.sqr, pt.sin, pt.cos, pt.tan, pt.tanh, pt.arctan, pt.arcsinh, pt.erf),
@@ -113,7 +117,7 @@ def test_branch_and_bound_never_misses_a_failure_that_a_grid_finds():
         imager, margin = BranchAndBound(function, np.zeros(3)), 1e-3 * np.ptp(values, axis=1)
         for side in (LEAST, GREATEST) if len(u) else ():
             threshold = side * ((side * values).min(axis=1) + margin)
-            images = imager(u, side, Request(per_box=300, threshold=threshold))
+            images = imager(u, side, ImageRequest(per_box=300, threshold=threshold))
             assert not np.any(side * images.value > side * threshold)
             resolved += list(~images.unresolved)
     assert np.mean(resolved) > 0.9

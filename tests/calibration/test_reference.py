@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_reliability.sampling.calibration.clusters import fit_clusters
-from pymc_reliability.sampling.calibration.moves import Preconditioned
-from pymc_reliability.sampling.kernels import KERNELS
+from pymc_reliability.analyses.calibration.data.moves import Preconditioned
+from pymc_reliability.analyses.calibration.proposals.gaussian_mixture import fit_gaussian_mixture
+from pymc_reliability.estimators.levels.kernels import KERNELS
 
 FLAT = np.empty(0, dtype=int), np.empty(0, dtype=int)
 
@@ -14,7 +14,9 @@ def funnel():
     rng = np.random.default_rng(0)
     hub = rng.normal(0, 0.7, (3000, 1))
     x = np.hstack([hub, 0.5 * hub**2 + 0.4 * np.exp(0.5 * hub) * rng.standard_normal((3000, 2))])
-    clusters = fit_clusters(rng, x, np.ones(3000), np.eye(3), (np.array([0]), np.array([1, 2])))
+    clusters = fit_gaussian_mixture(
+        rng, x, np.ones(3000), np.eye(3), (np.array([0]), np.array([1, 2]))
+    )
     assert clusters.warped is not None
     return clusters.defensive()
 
@@ -24,7 +26,7 @@ def test_narrow_modes_far_apart_are_told_apart():
     centres = np.array([[-2.0, 1.0], [0.0, 0.0], [3.0, 0.0]])
     labels = rng.choice(3, 2000, p=[0.1, 0.3, 0.6])
     x = centres[labels] + 1e-3 * rng.standard_normal((2000, 2))
-    modes = fit_clusters(rng, x, np.ones(2000), np.eye(2), FLAT).modes()
+    modes = fit_gaussian_mixture(rng, x, np.ones(2000), np.eye(2), FLAT).modes()
     np.testing.assert_allclose(modes.means, centres[::-1], atol=1e-3)
     np.testing.assert_allclose(modes.weights, [0.6, 0.3, 0.1], atol=0.05)
     assert np.all(np.linalg.eigvalsh(modes.covariances) < 2e-6)

@@ -10,8 +10,8 @@ from scipy import stats
 from statsmodels.distributions.copula import api as sm
 
 import pymc_reliability as pmr
+from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.graph.numpy_backend import evaluate
 
 CORR = np.array([[1, 0.6, -0.2], [0.6, 1, 0.3], [-0.2, 0.3, 1]])
 FAMILIES = {

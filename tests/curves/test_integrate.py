@@ -5,7 +5,7 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import pymc_reliability as pmr
-from pymc_reliability.sampling.curves.curve import interpolate
+from pymc_reliability.estimators.susi.interpolation import interpolate
 
 
 def assert_close(result, exact):

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_reliability as pmr
-from pymc_reliability.execution.pool import Pool, connect
+from pymc_reliability.solvers.workers.pool import Pool, connect
 
 
 class Inline(Executor):

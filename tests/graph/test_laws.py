@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_reliability as pmr
-from pymc_reliability.graph.law_ops import law_of
-from pymc_reliability.graph.numpy_backend import evaluate
+from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.laws.of_variable import law_of
 
 mp.mp.dps = 60
 INF = mp.inf

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_reliability as pmr
 from models import oscillator
-from pymc_reliability.graph import batched
+from pymc_reliability.graph.backends import batched
 from pymc_reliability.graph.model_function import model_function
 
 COV = np.array([[2.0, 0.9], [0.9, 1.0]])

@@ -4,11 +4,14 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import pymc_reliability as pmr
-from pymc_reliability.graph import batched_linalg
-from pymc_reliability.graph.densities import densities
-from pymc_reliability.sampling.parametric.instrumental import Instrumental, marginal
-from pymc_reliability.sampling.parametric.intervening import PowerLaw, intervening
-from pymc_reliability.sampling.parametric.parameter_box import Box, differenced, minima
+from pymc_reliability.analyses.parametric.augmented.marginal_density import (
+    Instrumental,
+    marginal_density,
+)
+from pymc_reliability.analyses.parametric.intervening.surrogate import PowerLaw, intervening
+from pymc_reliability.analyses.reweighting.densities import densities
+from pymc_reliability.analyses.reweighting.parameter_box import Box, differenced, minima
+from pymc_reliability.graph.backends import batched_linalg
 
 
 def delta(build, x, levels):
@@ -16,7 +19,7 @@ def delta(build, x, levels):
         a = pmr.Interval("a", 1, 2)
         density = densities(model, [build(a)], [a])
     instrumental = Instrumental(Box(np.ones(1), np.full(1, 2.0)), np.zeros(1, bool))
-    return marginal(density, instrumental, x, levels[:, None], np.ones(len(x)))
+    return marginal_density(density, instrumental, x, levels[:, None], np.ones(len(x)))
 
 
 @pytest.mark.parametrize(

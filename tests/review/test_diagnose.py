@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_reliability as pmr
 from models import piecewise_trap, sums
-from pymc_reliability.results.rules import RULES
+from pymc_reliability.results.limits import LIMITS
 from validation.suite import BASELINES
 
 ROOT = Path(__file__).parents[2]
@@ -158,4 +158,4 @@ def test_the_manual_lists_every_check_and_status():
     listed = set(re.findall(r"^\| `(\w+)` \|", page, flags=re.MULTILINE))
     statuses = set(statuses_in_the_source())
     assert "no_failures" in statuses
-    assert {*RULES, *statuses} - listed == set()
+    assert {*LIMITS, *statuses} - listed == set()

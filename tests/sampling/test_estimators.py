@@ -5,18 +5,19 @@ import pytest
 from scipy import special, stats
 
 import pymc_reliability as pmr
-from pymc_reliability.sampling.problem import Effort, FunctionLimitState
-from pymc_reliability.sampling.settings import as_method
-from pymc_reliability.sampling.solve import solve
+from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.limit_state import FunctionLimitState
+from pymc_reliability.estimators.method import as_method
+from pymc_reliability.estimators.solve import solve
 from validation.suite import BASELINES, WIDER, any_beyond, linear, paraboloid
 
 SUITE = BASELINES | WIDER
 
 
-def outcomes(case, method, seeds, **effort):
+def outcomes(case, method, seeds, **budget):
     limit_state = FunctionLimitState(case.numpy, case.dim)
     return [
-        solve(np.random.default_rng(s), limit_state, method, Effort(**effort)) for s in range(seeds)
+        solve(np.random.default_rng(s), limit_state, method, Budget(**budget)) for s in range(seeds)
     ]
 
 
@@ -26,7 +27,7 @@ def assert_unbiased(results, pf):
 
 
 def assert_covers(results, pf):
-    intervals = np.array([np.quantile(result.belief, [0.025, 0.975]) for result in results])
+    intervals = np.array([np.quantile(result.posterior, [0.025, 0.975]) for result in results])
     covered = np.sum((intervals[:, 0] <= pf) & (pf <= intervals[:, 1]))
     assert covered >= stats.binom(len(results), 0.95).ppf(1e-3)
 
@@ -62,8 +63,8 @@ def test_bias_correction_removes_the_textbook_bias():
 def test_beta_posterior_has_the_textbook_spread():
     [result] = outcomes(linear(5, 1e-5), pmr.Subset(posterior="beta", probe=False), 1, chains=1)
     textbook = np.sqrt(sum((1 / level.probability - 1) / 1000 for level in result.runs[0].levels))
-    assert result.belief.std() / result.belief.mean() == pytest.approx(textbook, rel=0.1)
-    assert result.belief.mean() == pytest.approx(result.pf, rel=0.1)
+    assert result.posterior.std() / result.posterior.mean() == pytest.approx(textbook, rel=0.1)
+    assert result.posterior.mean() == pytest.approx(result.pf, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_method_is_unbiased_with_honest_intervals(method, case):
 def test_auto_is_within_its_error_bar_on_every_kind(name):
     case = SUITE[name]
     for result in outcomes(case, pmr.Auto(), 2, max_evals=10_000, fill=True):
-        spread = np.log(result.belief).std()
+        spread = np.log(result.posterior).std()
         assert abs(np.log(result.pf / case.pf)) < 4.5 * spread
         assert result.cov < 0.06 or name not in BASELINES
 
@@ -112,8 +113,8 @@ def test_subset_warns_when_it_misses_the_main_region(name):
     low = [r for r in outcomes(case, pmr.Subset(), 20, chains=1) if r.pf < case.pf / 10]
     assert len(low) > 5
     for result in low:
-        assert result.shortfalls[0].status == "missed_region"
-        assert np.quantile(result.belief, 0.975) > case.pf / 2
+        assert result.warnings[0].status == "missed_region"
+        assert np.quantile(result.posterior, 0.975) > case.pf / 2
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "importance", "line", "monte_carlo", "sorm"])
@@ -127,10 +128,10 @@ def test_every_evaluation_is_counted_and_capped(method, cap, name):
         return case.numpy(u)
 
     settings = as_method(method)
-    effort = Effort(max_evals=cap, fill=True)
+    budget = Budget(max_evals=cap, fill=True)
     try:
         result = solve(
-            np.random.default_rng(0), FunctionLimitState(counting, case.dim), settings, effort
+            np.random.default_rng(0), FunctionLimitState(counting, case.dim), settings, budget
         )
     except pmr.ReliabilityError:
         assert method in ("sorm", "line")  # these need a direction
@@ -157,7 +158,7 @@ def test_sorm_corrects_for_curvature(curvature):
 
 def test_form_warns_of_a_region_that_has_no_design_point():
     [result] = outcomes(SUITE["rare event"], pmr.FORM(), 1)
-    assert [shortfall.status for shortfall in result.shortfalls] == ["not_converged"]
+    assert [shortfall.status for shortfall in result.warnings] == ["not_converged"]
 
 
 def test_form_handles_medians_that_fail():

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_reliability.sampling.kernels import KERNELS, Below, Chains, step
-from pymc_reliability.sampling.problem import FunctionLimitState, Problem
+from pymc_reliability.core.limit_state import FunctionLimitState
+from pymc_reliability.core.problem import Problem
+from pymc_reliability.estimators.levels.kernels import KERNELS, Below, Chains, step
 
 DIRECTION, ACROSS = np.array([0.6, 0.8, 0.0]), np.array([0.8, -0.6, 0.0])
 TAIL = stats.truncnorm(2.0, np.inf)

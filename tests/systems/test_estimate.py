@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.stats import binom, norm
 
 import pymc_reliability as pmr
-from pymc_reliability.sampling.systems.rescaling import PILOT_SPREAD, rescaling
+from pymc_reliability.analyses.systems.estimation.rescaling import PILOT_SPREAD, rescaling
 
 
 def estimate(model, method="auto", seed=0, **options):

@@ -10,11 +10,11 @@ from scipy.integrate import quad
 from scipy.optimize import linprog
 from scipy.stats import norm
 
-from pymc_reliability.graph.linearity import is_linear
+from pymc_reliability.analyses.systems.focal_boxes.max_min import greatest
+from pymc_reliability.analyses.systems.gates import Gate
+from pymc_reliability.analyses.systems.linearity import is_linear
+from pymc_reliability.analyses.systems.mode_bounds.formulas import both_fail, ditlevsen, frechet
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.sampling.systems.gates import Gate
-from pymc_reliability.sampling.systems.max_min import greatest
-from pymc_reliability.sampling.systems.mode_bounds import both_fail, ditlevsen, frechet
 
 NESTED = Gate("g", 1, (Gate("a", 2, (0, 1)), Gate("b", 2, (2, 3, 4))))
 STATES = np.array(list(product([0, 1], repeat=5)))

@@ -5,9 +5,9 @@ import pymc as pm
 import pytest
 
 import pymc_reliability as pmr
+from pymc_reliability.analyses.systems.gates import Gate
+from pymc_reliability.analyses.systems.nodes import structure_of
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.inputs.systems import structure_of
-from pymc_reliability.sampling.systems.gates import Gate
 
 
 def bridge():

@@ -10,7 +10,7 @@ from scipy.stats import binom, norm
 
 import pymc_reliability as pmr
 from models import portal_frame
-from pymc_reliability.results.systems import system_tables
+from pymc_reliability.results.mode_tables import system_tables
 
 QUIET = {"random_seed": 0, "progressbar": False}
 

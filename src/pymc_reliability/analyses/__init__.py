@@ -1,1 +1,1 @@
-"""One module per public verb. Internal."""
+"""The verbs, with a folder for each subject."""

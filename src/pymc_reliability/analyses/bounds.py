@@ -6,19 +6,16 @@ from typing import Any, Literal
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_reliability.analyses.imprecise.approach import APPROACHES, only_fixed_intervals
 from pymc_reliability.analyses.parametric.bounds import parametric_bounds
 from pymc_reliability.analyses.random_sets.bounds import random_set_pair
-from pymc_reliability.analyses.random_sets.imaging import Imaging
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.random_sets.images.options import ImageOptions
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend
-from pymc_reliability.graph.lowering import is_random
-from pymc_reliability.graph.model_function import find_limit_state, find_model
-from pymc_reliability.inputs.imprecise import ImpreciseRV, IntervalRV, imprecise_nodes
-
-APPROACHES = ("auto", "random_set", "augmented", "double_loop")
+from pymc_reliability.graph.backends.batched import Backend
+from pymc_reliability.graph.lookup import find_limit_state, find_model
 
 
 def bounds(
@@ -77,10 +74,10 @@ def bounds(
     if not isinstance(approach, str) or approach not in APPROACHES:
         raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")
     model = find_model(model)
-    imaging = Imaging.parse(model, images, monotone)
+    image_options = ImageOptions.parse(model, images, monotone)
     fixed_unknowns = only_fixed_intervals(model, find_limit_state(model, g))
     random_set = approach == "random_set" or (approach == "auto" and not fixed_unknowns)
-    if not random_set and (imaging.method != "auto" or imaging.declared):
+    if not random_set and (image_options.method != "auto" or image_options.declared):
         raise InputError(
             "images= and monotone= are about focal boxes, but each Interval is being read as one "
             'fixed unknown. Leave them out, or pass approach="random_set".'
@@ -99,13 +96,16 @@ def bounds(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"approach": approach} | (imaging.options if random_set else {"confirm": confirm}),
+        options={"approach": approach}
+        | (image_options.options if random_set else {"confirm": confirm}),
     )
     session.refuse_data("bounds")
     if not random_set:
         return parametric_bounds(session, approach, confirm)
     with session:
-        pair = random_set_pair(session, session.g, session.max_evals, curve=True, imaging=imaging)
+        pair = random_set_pair(
+            session, session.g, session.max_evals, curve=True, image_options=image_options
+        )
     question = (
         f"Random-set bounds on the probability that {session.g.name or 'g'} ≤ 0: each "
         "imprecise input may lie anywhere in its focal set, sample by sample."
@@ -113,18 +113,8 @@ def bounds(
     return session.finish(
         pair.groups(session),
         question,
-        pair.shortfalls,
+        pair.warnings,
         pair.notes,
         approach="random_set",
         **pair.attrs,
-    )
-
-
-def only_fixed_intervals(model: pm.Model, g: Variable) -> bool:
-    """Whether the imprecise inputs of g can all be read as fixed unknowns in one box."""
-    nodes = imprecise_nodes(model, [g])
-    every = [node for node in toposort([g]) if isinstance(node.op, ImpreciseRV)]
-    return 0 < len(nodes) == len(every) and all(
-        isinstance(node.op, IntervalRV) and not any(map(is_random, ancestors(node.inputs[2:])))
-        for node in every
     )

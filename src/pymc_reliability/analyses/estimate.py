@@ -6,16 +6,17 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.calibration.given_data import estimate_given_data
-from pymc_reliability.analyses.calibration.given_posterior import estimate_given_posterior
-from pymc_reliability.analyses.calibration.reading import read_calibration
+from pymc_reliability.analyses.calibration.data.given_data import estimate_given_data
+from pymc_reliability.analyses.calibration.draws.calibration_draws import read_calibration
+from pymc_reliability.analyses.calibration.draws.given_posterior import estimate_given_posterior
 from pymc_reliability.analyses.failed_evaluations import bound_failed
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend
-from pymc_reliability.graph.likelihood import data_nodes
+from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.results.tree import outcome_groups
+from pymc_reliability.graph.observed import data_nodes
+from pymc_reliability.results.tree import groups_of
 
 
 def estimate(
@@ -115,11 +116,11 @@ def estimate(
         return estimate_given_data(session)
     limit_state = session.limit_state(model_function(session.model, session.g))
     with session:
-        outcome = session.solve(limit_state, session.max_evals)
+        found = session.solve(limit_state, session.max_evals)
     return session.finish(
-        outcome_groups(session.rng, outcome, session.naming(limit_state)),
+        groups_of(session.rng, found, session.naming(limit_state)),
         f"The probability that {limit_state.function.name} ≤ 0.",
-        outcome.shortfalls,
-        outcome.notes,
-        method_used=outcome.method,
+        found.warnings,
+        found.notes,
+        method_used=found.method,
     )

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.session import Session
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.analyses.systems.estimation.limit_state import System
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.limit_state import LimitState, Wrapper
+from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.method import FORM
 from pymc_reliability.graph.model_function import GraphLimitState, model_function
-from pymc_reliability.results.tree import as_part, estimate_group, outcome_groups, posterior_group
-from pymc_reliability.sampling.outcome import Outcome, Shortfall
-from pymc_reliability.sampling.problem import Array, LimitState, Wrapper
-from pymc_reliability.sampling.settings import FORM
-from pymc_reliability.sampling.systems.limit_state import System
+from pymc_reliability.results.tree import as_part, estimate_group, groups_of, posterior_group
 
 _BOUNDS = {"bound": ["lower", "upper"]}
 
@@ -75,10 +77,10 @@ def bound_failed(session: Session, limit_state: GraphLimitState | None = None) -
         "upper."
     ]
     if upper.pf < lower.pf:
-        upper = replace(upper, pf=lower.pf, cov=lower.cov, belief=lower.belief)
+        upper = replace(upper, pf=lower.pf, cov=lower.cov, posterior=lower.posterior)
         notes.append("The upper run came out below the lower, so both bounds take the larger.")
 
-    draws = np.sort(np.column_stack([lower.belief, upper.belief]), axis=0)
+    draws = np.sort(np.column_stack([lower.posterior, upper.posterior]), axis=0)
     groups = {
         "estimate": estimate_group(
             [lower.pf, upper.pf], [lower.cov, upper.cov], session.n_evals, _BOUNDS
@@ -89,24 +91,24 @@ def bound_failed(session: Session, limit_state: GraphLimitState | None = None) -
         ),
     }
     naming = session.naming(limit_state)
-    for label, outcome in (("lower", lower), ("upper", upper)):
-        groups |= as_part(label, outcome_groups(session.rng, _with_nan(outcome), naming, 0))
+    for label, estimate in (("lower", lower), ("upper", upper)):
+        groups |= as_part(label, groups_of(session.rng, _with_nan(estimate), naming, 0))
     return session.finish(
         groups,
         f"Bounds on the probability that {limit_state.function.name} ≤ 0, given that it cannot be "
         "evaluated everywhere.",
         [
-            *upper.shortfalls,
-            *(_of_lower(each) for each in lower.shortfalls if each not in upper.shortfalls),
+            *upper.warnings,
+            *(_of_lower(each) for each in lower.warnings if each not in upper.warnings),
         ],
         notes,
     )
 
 
-def _of_lower(shortfall: Shortfall) -> Shortfall:
-    return shortfall._replace(message=f"With failed evaluations as safe: {shortfall.message}")
+def _of_lower(warning: StatusWarning) -> StatusWarning:
+    return warning._replace(message=f"With failed evaluations as safe: {warning.message}")
 
 
-def _with_nan(outcome: Outcome) -> Outcome:
-    g = outcome.sample.g
-    return replace(outcome, sample=replace(outcome.sample, g=np.where(g == -np.inf, np.nan, g)))
+def _with_nan(estimate: Estimate) -> Estimate:
+    g = estimate.sample.g
+    return replace(estimate, sample=replace(estimate.sample, g=np.where(g == -np.inf, np.nan, g)))

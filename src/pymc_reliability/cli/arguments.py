@@ -48,7 +48,7 @@ def parser() -> ArgumentParser:
     run = commands.add_parser("run", help="analyse a model file", **layout)
     run.add_argument("file", type=Path, help="a Python file that defines build_model()")
     _question(run.add_argument_group("the question").add_argument)
-    _effort(run.add_argument_group("the simulation").add_argument)
+    _budget(run.add_argument_group("the simulation").add_argument)
     add = run.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print the result and its checks as JSON")
     add("--out", type=Path, metavar="FILE", help="save the result as netCDF")
@@ -87,7 +87,7 @@ def _question(add: Any) -> None:
     add("--option", help="any other argument of the verb; may be repeated", **pair)
 
 
-def _effort(add: Any) -> None:
+def _budget(add: Any) -> None:
     add("--method", choices=METHODS, metavar="METHOD", help=f"{', '.join(METHODS)} (default: auto)")
     add(
         "--setting",

@@ -10,11 +10,11 @@ from typing import Any
 import pymc_reliability as pmr
 from pymc_reliability.cli.model_file import model_from
 from pymc_reliability.errors import InputError
-from pymc_reliability.execution.pool import connect
+from pymc_reliability.solvers.workers.pool import connect
 
 # Options that go to the verb under their own names.
 _QUESTION = ("approach", "alphas", "given", "span", "posterior", "over", "p_min", "on_error")
-_EFFORT = ("chains", "cores", "max_evals", "target_cov", "checkpoint", "backend")
+_BUDGET = ("chains", "cores", "max_evals", "target_cov", "checkpoint", "backend")
 # An option that only one verb takes is enough to choose it.
 _IMPLIED = {
     "given": "pf_curve",
@@ -45,8 +45,8 @@ def run(args: Namespace) -> Any:
 
 
 def choose_verb(args: Namespace, model: Any) -> str:
-    from pymc_reliability.graph.model_function import find_variable
-    from pymc_reliability.inputs.imprecise import imprecise_nodes
+    from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
+    from pymc_reliability.graph.lookup import find_variable
 
     for option, verb in _IMPLIED.items():
         if getattr(args, option) is not None:
@@ -62,8 +62,8 @@ def _fuzzy_parameters(model: Any, nodes: list[Any]) -> bool:
     """Whether all these nodes are fuzzy parameters of distributions, and not inputs of g."""
     from pytensor.graph.traversal import ancestors
 
-    from pymc_reliability.inputs.fuzzy import FuzzyRV
-    from pymc_reliability.inputs.imprecise import ImpreciseRV
+    from pymc_reliability.analyses.imprecise.fuzzy import FuzzyRV
+    from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
 
     random = [x for x in model.free_RVs if not isinstance(x.owner.op, ImpreciseRV)]
     parameters = set(ancestors(random))
@@ -73,7 +73,7 @@ def _fuzzy_parameters(model: Any, nodes: list[Any]) -> bool:
 def _arguments(args: Namespace, verb: str) -> dict[str, Any]:
     own = {name: value for name in _QUESTION if (value := getattr(args, name)) is not None}
     own |= dict(args.option)
-    shared = {name: getattr(args, name) for name in _EFFORT}
+    shared = {name: getattr(args, name) for name in _BUDGET}
     shared |= {"random_seed": args.seed, "progressbar": sys.stderr.isatty() and not args.json}
     if args.method or args.setting:
         shared["method"] = _method(args.method or "auto", dict(args.setting))
@@ -90,7 +90,7 @@ def _arguments(args: Namespace, verb: str) -> dict[str, Any]:
 
 
 def _method(name: str, settings: dict[str, Any]) -> Any:
-    from pymc_reliability.sampling.settings import as_method
+    from pymc_reliability.estimators.method import as_method
 
     method = as_method(name)
     known = [field.name for field in fields(method)]

@@ -21,12 +21,13 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
+from pymc_reliability.core.checks import require_memory
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.law_ops import LAWS, categorical, law_from_logcdf, law_of, quantile
-from pymc_reliability.graph.laws import Law, truncated
-from pymc_reliability.graph.numpy_backend import evaluate
-from pymc_reliability.inputs.imprecise import ImpreciseRV
-from pymc_reliability.sampling.problem import require_memory
+from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.laws.derived import truncated
+from pymc_reliability.graph.laws.law import Law
+from pymc_reliability.graph.laws.of_variable import LAWS, law_from_logcdf, law_of
+from pymc_reliability.graph.laws.ops import categorical, quantile
 
 
 @dataclass(frozen=True)
@@ -263,14 +264,6 @@ def _lower_truncated(op: TruncatedRV, variable: Variable, lowering: Lowering) ->
     params = [*base[1], *inputs[-2:]]
     z = lowering.normals(lowering.shape_of(variable))
     return lowering.at_score(truncated(base[0]), params, z)
-
-
-@lower_random.register
-def _lower_imprecise(op: ImpreciseRV, variable: Variable, lowering: Lowering) -> Variable:
-    raise InputError(
-        f"'{lowering.name}' is imprecise, so pf is a range and not one number. Use pmr.bounds, "
-        "or give it a distribution."
-    )
 
 
 @lower_random.register

@@ -1,109 +1,31 @@
 """A model's limit state as a batched function of standard normals."""
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered, SumTo1
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.type import TensorType
 
+from pymc_reliability.analyses.systems.estimation.limit_state import System, SystemLimitState
+from pymc_reliability.analyses.systems.nodes import structure_of
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend, Batched, has_blackbox
-from pymc_reliability.graph.law_ops import LAWS
-from pymc_reliability.graph.laws import Law
+from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
+from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
+from pymc_reliability.graph.cache import cached
+from pymc_reliability.graph.laws.law import Law
+from pymc_reliability.graph.laws.of_variable import LAWS
 from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
-from pymc_reliability.graph.numpy_backend import NumpyFunction
-from pymc_reliability.graph.solver_nodes import nan_where_solver_failed
-from pymc_reliability.inputs.systems import structure_of
-from pymc_reliability.sampling.problem import Array, LimitState
-from pymc_reliability.sampling.systems.limit_state import System, SystemLimitState
-
-_CACHE: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
-
-
-def find_model(model: pm.Model | None) -> pm.Model:
-    try:
-        found = pm.modelcontext(model)
-    except TypeError:
-        raise InputError(
-            "No model is open. Call this inside `with model:`, or pass model=."
-        ) from None
-    if not isinstance(found, pm.Model):
-        raise InputError(f"model must be a pm.Model, not {type(found).__name__}.")
-    return found
-
-
-def find_variable(model: pm.Model, variable: Variable | str) -> Variable:
-    """A variable of the model, given as itself or by name."""
-    if isinstance(variable, str):
-        try:
-            return model[variable]
-        except KeyError:
-            if variable in model.root.named_vars:  # a nested model sees its parents' variables
-                return model.root[variable]
-            names = ", ".join(model.named_vars) or "none"
-            raise InputError(f"The model has no variable '{variable}'. It has: {names}.") from None
-    if not isinstance(variable, Variable) or not isinstance(variable.type, TensorType):
-        raise InputError(
-            f"Expected a tensor variable of the model or its name, not {type(variable).__name__}. "
-            "Wrap a Python function with pmr.blackbox, and use dims= in place of pymc.dims."
-        )
-    return variable
-
-
-def find_limit_state(model: pm.Model, g: Variable | str) -> Variable:
-    g = find_variable(model, g)
-    name = g.name or "g"
-    if g.ndim and any(n != 1 for n in shape_of(g)):
-        raise InputError(
-            f"The limit state '{name}' must be a scalar, but it has shape {shape_of(g)}. "
-            "If any element failing is a failure, use its minimum."
-        )
-    if g.dtype == "bool":
-        raise InputError(
-            f"The limit state '{name}' is true or false. Give a margin such as capacity - demand, "
-            "which is ≤ 0 at failure."
-        )
-    for x in ancestors([g]):
-        foreign = x.name and x.owner and hasattr(x.owner.op, "ndim_supp")
-        if foreign and model.root.named_vars.get(x.name) is not x:
-            raise InputError(f"'{x.name}' belongs to another model. Pass that one as model=.")
-    return g
-
-
-def cached[T](
-    model: pm.Model, key: Hashable, roots: Sequence[Variable], build: Callable[[], T]
-) -> T:
-    """``build()``, kept with the model until it grows or data under ``roots`` change size."""
-    store = _CACHE.setdefault(model, {})
-    if key in store:
-        shared, sizes, value = store[key]
-        if sizes == _sizes(model, shared):
-            return value
-    shared = [
-        x
-        for x in ancestors(roots)
-        if isinstance(x, SharedVariable) and isinstance(x.type, TensorType)
-    ]
-    store[key] = shared, _sizes(model, shared), build()
-    return store[key][2]
-
-
-def _sizes(model: pm.Model, shared: Sequence[Variable]) -> list[Any]:
-    values = [x.get_value(borrow=True) for x in shared]
-    # An integer may be a length.
-    sizes = [v.tolist() if v.dtype.kind == "i" and v.size < 4 else v.shape for v in values]
-    return [len(model.named_vars), *sizes]
+from pymc_reliability.solvers.graph_nodes import nan_where_solver_failed
 
 
 def _refuse_constraints(model: pm.Model, used: set[Variable]) -> None:

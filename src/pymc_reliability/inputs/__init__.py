@@ -1,1 +1,1 @@
-"""Nodes that users put in a model. Internal."""
+"""The precise inputs that this library adds to PyMC, each beside its map from standard normals."""

@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 from arviz_plots import PlotCollection
 
+from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.io import check_result
-from pymc_reliability.sampling.belief import TINY
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.settings import check_fraction
 
 _MOST_PANELS = 6
 _MOST_POINTS = 2000

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from arviz_plots import PlotCollection
 
+from pymc_reliability.analyses.curves.groups import curve_of
+from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
-from pymc_reliability.results.curves import curve_of
-from pymc_reliability.sampling.settings import check_fraction
 
 _DECADES = 20
 

@@ -10,7 +10,7 @@ from arviz_plots import PlotCollection
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.io import check_result, estimates_in
-from pymc_reliability.results.rules import RULES
+from pymc_reliability.results.limits import LIMITS
 from pymc_reliability.results.summary import interval
 
 _NAMED_RUNS = 6
@@ -95,6 +95,6 @@ def _health(levels: xr.Dataset) -> list[Panel]:
             panel.add(
                 "level", "scatter", levels["level"].values, values, color=f"C{k % 10}", size=9
             )
-    limit = RULES["acceptance"].limit
+    limit = LIMITS["acceptance"].limit
     panels["acceptance"].add("limit", "hline", limit, color="B3", linestyle="C1", label="limit")
     return list(panels.values())

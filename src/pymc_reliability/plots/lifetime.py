@@ -8,14 +8,14 @@ import xarray as xr
 from arviz_plots import PlotCollection
 from scipy.special import exprel
 
+from pymc_reliability.analyses.curves.curve import Curve
+from pymc_reliability.analyses.curves.groups import curve_of
+from pymc_reliability.analyses.curves.integration.cells import integral
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.checks import check_count, check_fraction
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
-from pymc_reliability.results.curves import curve_of
 from pymc_reliability.results.io import check_result
-from pymc_reliability.sampling.curves.cells import integral
-from pymc_reliability.sampling.curves.curve import Curve
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.settings import check_count, check_fraction
 
 _LINES = {
     "cumulative": ("cumulative", "C2", "-"),
@@ -116,7 +116,7 @@ def plot_states(
         ``outside`` (where mass outside the curve's span matters) and ``legend``.
     """
     # These load PyMC, which the other plots of a saved result can do without.
-    from pymc_reliability.graph.distributions import given_law
+    from pymc_reliability.analyses.curves.integration.given_law import given_law
     from pymc_reliability.inputs.moments import from_moments
 
     curve, name = curve_of(dt)

@@ -9,11 +9,11 @@ from arviz_plots import PlotCollection
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.io import check_result
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.settings import check_fraction
 
 _MOST_CURVES = 6
 

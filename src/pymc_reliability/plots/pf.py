@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from arviz_plots import PlotCollection
 
+from pymc_reliability.core.arrays import TINY
+from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.io import check_result
-from pymc_reliability.results.summary import belief_draws, interval, upper_bounds
+from pymc_reliability.results.summary import interval, posterior_draws, upper_bounds
 from pymc_reliability.results.table import shown
-from pymc_reliability.sampling.belief import TINY
-from pymc_reliability.sampling.settings import check_fraction
 
 _MOST_CURVES = 6
 _MOST_ROWS = 60
@@ -56,7 +56,7 @@ def plot_pf(
     lower, upper = interval(dt, ci_prob)
     columns = {"lower": lower, "upper": upper, "bounded": upper_bounds(dt)}
     values = xr.Dataset({"pf": pf} | {name: (pf.dims, x) for name, x in columns.items()})
-    values["draws"] = ("sample", *pf.dims), belief_draws(dt)
+    values["draws"] = ("sample", *pf.dims), posterior_draws(dt)
     try:
         values = values.sel(coords or {})
     except (KeyError, ValueError) as error:

@@ -10,8 +10,8 @@ from arviz_plots import PlotCollection
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.canvas import Panel, render
 from pymc_reliability.results.io import check_result
+from pymc_reliability.results.mode_tables import bound_rows
 from pymc_reliability.results.summary import interval
-from pymc_reliability.results.systems import bound_rows
 
 _MOST_MODES = 15
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_reliability.results.diagnose import diagnose, overall
 from pymc_reliability.results.summary import summary
-from pymc_reliability.results.tree import shortfalls_of
+from pymc_reliability.results.tree import warnings_of
 
 # The root attributes that hold JSON.
 _NESTED = ("settings", "versions", "warnings", "notes")
@@ -40,7 +40,7 @@ def record(dt: xr.DataTree) -> dict[str, Any]:
         **{name: estimate[name].values for name in ("pf", "cov", "beta", "n_evals")},
         "dims": list(estimate["pf"].dims),
         "summary": _records(rows) if estimate["pf"].dims else rows.to_dict("records"),
-        "warnings": [shortfall._asdict() for shortfall in shortfalls_of(dt)],
+        "warnings": [warning._asdict() for warning in warnings_of(dt)],
         "notes": table.attrs["notes"],
         "checks": _records(checks),
         **groups,

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_reliability.results.io import check_result
-from pymc_reliability.results.readings import Reading, readings
-from pymc_reliability.results.rules import RULES
+from pymc_reliability.results.limits import LIMITS
+from pymc_reliability.results.measurements import Measurement, measurements
 from pymc_reliability.results.table import WordedTable
-from pymc_reliability.results.tree import shortfalls_of
+from pymc_reliability.results.tree import warnings_of
 
 VERDICTS = ("ok", "warn", "fail")
 
@@ -59,12 +59,12 @@ def diagnose(dt: xr.DataTree) -> pd.DataFrame:
         what to try.
     """
     check_result(dt)
-    by_check: dict[str, list[Reading]] = defaultdict(list)
-    for reading in readings(dt):
-        if not np.isnan(reading.value):
-            by_check[reading.check].append(reading)
-    measured = [_judged(check, by_check[check]) for check in RULES if check in by_check]
-    rows = sorted([*_shortfalls(dt), *measured], key=lambda row: -VERDICTS.index(row.verdict))
+    by_check: dict[str, list[Measurement]] = defaultdict(list)
+    for measurement in measurements(dt):
+        if not np.isnan(measurement.value):
+            by_check[measurement.check].append(measurement)
+    measured = [_judged(check, by_check[check]) for check in LIMITS if check in by_check]
+    rows = sorted([*_warnings(dt), *measured], key=lambda row: -VERDICTS.index(row.verdict))
     return Checks(rows).set_index("check")
 
 
@@ -73,27 +73,27 @@ def overall(checks: pd.DataFrame) -> str:
     return str(max(checks["verdict"], key=VERDICTS.index))
 
 
-def _shortfalls(dt: xr.DataTree) -> Iterator[_Row]:
+def _warnings(dt: xr.DataTree) -> Iterator[_Row]:
     messages: dict[str, list[str]] = defaultdict(list)
-    for status, message in shortfalls_of(dt):
+    for status, message in warnings_of(dt):
         messages[status].append(message)
     if dt.attrs["status"] != "ok" and dt.attrs["status"] not in messages:
         messages[dt.attrs["status"]].append("The run fell short.")
     for status, own in messages.items():
-        check = f"{status}_warning" if status in RULES else status
+        check = f"{status}_warning" if status in LIMITS else status
         yield _Row(check, len(own), "≤", 0, "fail", "", " ".join(own))
     if not messages:
         yield _Row("warnings", 0, "≤", 0, "ok", "", "")
 
 
-def _judged(check: str, candidates: Sequence[Reading]) -> _Row:
-    rule = RULES[check]
+def _judged(check: str, candidates: Sequence[Measurement]) -> _Row:
+    rule = LIMITS[check]
 
-    def limit(reading: Reading) -> float:
-        return float(rule.limit if reading.limit is None else reading.limit)
+    def limit(measurement: Measurement) -> float:
+        return float(rule.limit if measurement.limit is None else measurement.limit)
 
-    def excess(reading: Reading) -> float:
-        return (reading.value - limit(reading)) * (1 if rule.sense == "≤" else -1)
+    def excess(measurement: Measurement) -> float:
+        return (measurement.value - limit(measurement)) * (1 if rule.sense == "≤" else -1)
 
     worst = max(candidates, key=lambda each: (excess(each) > 0 and not each.excuse, excess(each)))
     advice = (worst.excuse or rule.advice) if excess(worst) > 0 else ""

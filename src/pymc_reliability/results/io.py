@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_reliability.errors import InputError
-from pymc_reliability.results.tree import FORMAT_VERSION, LIBRARY, notes_of, shortfalls_of
+from pymc_reliability.results.tree import FORMAT_VERSION, LIBRARY, notes_of, warnings_of
 
 _ATTRIBUTES = ("format_version", "kind", "status", "question", "limit_state", "warnings", "notes")
 _VARIABLES = {"estimate": ("pf", "cov", "beta", "n_evals"), "posterior": ("pf",)}
@@ -73,7 +73,7 @@ def check_result(dt: Any, source: str = "The argument") -> xr.DataTree:
     if missing:
         raise InputError(f"{source} is damaged: it lacks {', '.join(missing)}.")
     try:
-        shortfalls_of(dt)
+        warnings_of(dt)
         notes_of(dt)
         for key in ("settings", "versions"):
             dict(json.loads(dt.attrs.get(key, "{}")))

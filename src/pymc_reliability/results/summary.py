@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.results.io import check_result
-from pymc_reliability.results.systems import system_tables
+from pymc_reliability.results.mode_tables import system_tables
 from pymc_reliability.results.table import WordedTable
-from pymc_reliability.results.tree import notes_of, shortfalls_of
-from pymc_reliability.sampling.settings import check_fraction
+from pymc_reliability.results.tree import notes_of, warnings_of
 
 # These describe the whole run, so a table of several rows prints them once.
 _SHARED = ["n_evals", "status"]
@@ -97,7 +97,7 @@ def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
     table.attrs = {
         "question": dt.attrs["question"],
         "notes": notes + notes_of(dt),
-        "warnings": [shortfall.message for shortfall in shortfalls_of(dt)],
+        "warnings": [warning.message for warning in warnings_of(dt)],
         # As plain values, since pandas compares attrs when it joins tables.
         "tables": {title: each.to_dict("tight") for title, each in _further_tables(dt).items()},
     }
@@ -114,14 +114,14 @@ def _further_tables(dt: xr.DataTree) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def belief_draws(dt: xr.DataTree) -> np.ndarray:
+def posterior_draws(dt: xr.DataTree) -> np.ndarray:
     """The posterior draws, followed by the dimensions of ``estimate.pf``."""
     pf = dt["estimate"]["pf"]
     return dt["posterior"]["pf"].transpose("chain", "draw", *pf.dims).values.reshape(-1, *pf.shape)
 
 
 def interval(dt: xr.DataTree, ci_prob: float) -> np.ndarray:
-    ends = np.quantile(belief_draws(dt), [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+    ends = np.quantile(posterior_draws(dt), [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
     return np.where(ends > np.finfo(float).tiny, ends, 0.0)  # draws are floored to keep logs finite
 
 

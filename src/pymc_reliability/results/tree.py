@@ -12,11 +12,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_reliability.results.modes import contribution_groups
-from pymc_reliability.sampling.levels import Level, resample
-from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.systems.limit_state import mode_sample
+from pymc_reliability.analyses.systems.estimation.contributions import contribution_groups
+from pymc_reliability.analyses.systems.estimation.limit_state import mode_sample
+from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.estimate import Estimate, LevelStats
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.status import StatusWarning
 
 FORMAT_VERSION = 1
 LIBRARY = "pymc_reliability"
@@ -96,45 +97,45 @@ def posterior_group(draws: Array, coords: Mapping[str, Any] | None = None) -> xr
     )
 
 
-def outcome_groups(
+def groups_of(
     rng: np.random.Generator,
-    outcome: Outcome,
+    estimate: Estimate,
     naming: Naming | None,
     weighted_numbers: int = WEIGHTED_NUMBERS,
 ) -> Groups:
     """Every group that one estimate has. ``weighted_numbers=0`` leaves out the weighted sample."""
-    attrs = {"method": outcome.method, "pf_is_upper_bound": int(not outcome.found_failure)}
+    attrs = {"method": estimate.method, "pf_is_upper_bound": int(not estimate.found_failure)}
     groups = {
-        "estimate": estimate_group(outcome.pf, outcome.cov, outcome.n_evals).assign_attrs(attrs),
-        "posterior": posterior_group(outcome.belief),
+        "estimate": estimate_group(estimate.pf, estimate.cov, estimate.n_evals).assign_attrs(attrs),
+        "posterior": posterior_group(estimate.posterior),
     }
-    if outcome.statistics:
-        groups["statistics"] = xr.Dataset({k: float(v) for k, v in outcome.statistics.items()})
-    if outcome.runs:
-        groups |= _run_groups(outcome)
-    if (modes := mode_sample(outcome)) is not None:
+    if estimate.statistics:
+        groups["statistics"] = xr.Dataset({k: float(v) for k, v in estimate.statistics.items()})
+    if estimate.runs:
+        groups |= _run_groups(estimate)
+    if (modes := mode_sample(estimate)) is not None:
         groups |= contribution_groups(modes)
     if naming is None:
         return groups
-    if len(outcome.sample):
-        groups["failure"] = _failure_group(rng, outcome, naming)
+    if len(estimate.sample):
+        groups["failure"] = _failure_group(rng, estimate, naming)
         if weighted_numbers:
-            rows = max(weighted_numbers // outcome.sample.u.shape[1], 500)
-            groups |= _weighted_groups(outcome.sample.thinned(rng, rows), naming)
-    if outcome.design_points:
-        groups |= _design_groups(outcome, naming)
+            rows = max(weighted_numbers // estimate.sample.u.shape[1], 500)
+            groups |= _weighted_groups(estimate.sample.thinned(rng, rows), naming)
+    if estimate.design_points:
+        groups |= _design_groups(estimate, naming)
     return groups
 
 
-def _run_groups(outcome: Outcome) -> Groups:
-    runs = outcome.runs
+def _run_groups(estimate: Estimate) -> Groups:
+    runs = estimate.runs
     chain = {"chain": np.arange(len(runs))}
     columns = {
         name: ("chain", [getattr(run, name) for run in runs]) for name in ("pf", "cov", "n_evals")
     }
     groups = {"runs": xr.Dataset(columns, chain)}
     if depth := max(len(run.levels) for run in runs):
-        names = [field.name for field in fields(Level)]
+        names = [field.name for field in fields(LevelStats)]
         table = np.full((len(names), len(runs), depth), np.nan)
         for k, run in enumerate(runs):
             for j, level in enumerate(run.levels):
@@ -155,9 +156,9 @@ def _with_limit_state(naming: Naming, u: Array, g: Array) -> dict[str, Array]:
     return values
 
 
-def _failure_group(rng: np.random.Generator, outcome: Outcome, naming: Naming) -> xr.Dataset:
+def _failure_group(rng: np.random.Generator, estimate: Estimate, naming: Naming) -> xr.Dataset:
     """Equally weighted draws from each run that found a failure."""
-    sample, modes = outcome.sample, mode_sample(outcome)
+    sample, modes = estimate.sample, mode_sample(estimate)
     chains = np.flatnonzero(np.bincount(sample.run, sample.weight))
     members = [np.flatnonzero(sample.run == chain) for chain in chains]
     size = min(FAILURE_DRAWS, max(len(rows) for rows in members))
@@ -195,8 +196,8 @@ def weighted_sample(dt: xr.DataTree) -> FailureSample:
     return FailureSample(*arrays, int(group.attrs["n_families"]))  # type: ignore[call-arg, arg-type]
 
 
-def _design_groups(outcome: Outcome, naming: Naming) -> Groups:
-    points = outcome.design_points
+def _design_groups(estimate: Estimate, naming: Naming) -> Groups:
+    points = estimate.design_points
     index = {"point": np.arange(len(points))}
     u = np.array([point.u for point in points])
     direction = np.array([point.direction for point in points])
@@ -225,10 +226,13 @@ def _versions() -> str:
 
 
 def assemble(
-    groups: Groups, attrs: Mapping[str, Any], shortfalls: Iterable[Shortfall], notes: Iterable[str]
+    groups: Groups,
+    attrs: Mapping[str, Any],
+    warnings: Iterable[StatusWarning],
+    notes: Iterable[str],
 ) -> xr.DataTree:
     """The tree. Its status is that of the first shortfall."""
-    problems = [shortfall._asdict() for shortfall in dict.fromkeys(shortfalls)]
+    problems = [warning._asdict() for warning in dict.fromkeys(warnings)]
     root = {
         "inference_library": LIBRARY,
         "format_version": FORMAT_VERSION,
@@ -246,8 +250,8 @@ def assemble(
     return dt
 
 
-def shortfalls_of(dt: xr.DataTree) -> list[Shortfall]:
-    return [Shortfall(**each) for each in json.loads(dt.attrs["warnings"])]
+def warnings_of(dt: xr.DataTree) -> list[StatusWarning]:
+    return [StatusWarning(**each) for each in json.loads(dt.attrs["warnings"])]
 
 
 def notes_of(dt: xr.DataTree) -> list[str]:

@@ -12,29 +12,26 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_reliability.analyses.calibration.data.failure_proposal import fitted_proposal
+from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
+from pymc_reliability.analyses.calibration.data.moves import Preconditioned
+from pymc_reliability.analyses.calibration.data.posterior_law import update
+from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError, ReliabilityError
-from pymc_reliability.execution.evaluator import Evaluator
-from pymc_reliability.graph.batched import Batched
-from pymc_reliability.graph.likelihood import conditioned_model, data_nodes
-from pymc_reliability.graph.model_function import (
-    GraphLimitState,
-    ModelFunction,
-    find_limit_state,
-    find_model,
-    model_function,
-)
-from pymc_reliability.sampling import kernels
-from pymc_reliability.sampling.calibration.importance import fitted_proposal
-from pymc_reliability.sampling.calibration.moves import Preconditioned
-from pymc_reliability.sampling.calibration.updating import update
-from pymc_reliability.sampling.kernels import Below, Chains
-from pymc_reliability.sampling.levels import resample
-from pymc_reliability.sampling.outcome import FailureSample
-from pymc_reliability.sampling.problem import Array, Effort, Problem
-from pymc_reliability.sampling.settings import Auto
-from pymc_reliability.sampling.solve import solve
+from pymc_reliability.estimators.levels import kernels
+from pymc_reliability.estimators.levels.kernels import Below, Chains
+from pymc_reliability.estimators.method import Auto
+from pymc_reliability.estimators.solve import solve
+from pymc_reliability.graph.backends.batched import Batched
+from pymc_reliability.graph.lookup import find_limit_state, find_model
+from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction, model_function
+from pymc_reliability.graph.observed import data_nodes
+from pymc_reliability.solvers.evaluator import Evaluator
 
-_SEARCH = Effort(target_cov=0.3, max_evals=20_000)
+_SEARCH = Budget(target_cov=0.3, max_evals=20_000)
 
 
 @dataclass(frozen=True)
@@ -211,13 +208,13 @@ def _given_data(
     limit_state, likelihood = conditioned_model(model, g, model.free_RVs).bind()
     shifted = _Shifted(limit_state, threshold, limit_state.dim)
     found = update(rng, shifted, likelihood, Auto(), _SEARCH)
-    sample = found.outcome.sample
+    sample = found.estimate.sample
     u, margins = _starts(rng, shifted, sample)
-    reference = fitted_proposal(rng, found.updated, sample.u, sample.weight, sample.n_families)
+    proposal = fitted_proposal(rng, found.updated, sample.u, sample.weight, sample.n_families)
     target = replace(
-        found.updated.target, reference=reference, problem=Problem(shifted), threshold=0.0
+        found.updated.target, proposal=proposal, problem=Problem(shifted), threshold=0.0
     )
-    moves = Preconditioned(kernels.KERNELS[kernel], reference)
+    moves = Preconditioned(kernels.KERNELS[kernel], proposal)
     starts = Chains(u, target.values(u, margins))
     return _Moves(limit_state, moves, target, starts, np.ones(limit_state.dim))
 

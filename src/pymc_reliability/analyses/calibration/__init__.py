@@ -1,1 +1,1 @@
-"""Analyses that condition on data or reuse a posterior. Internal."""
+"""pf given data, and over the draws of a posterior."""

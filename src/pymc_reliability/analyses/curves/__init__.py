@@ -1,1 +1,1 @@
-"""The verbs that make or use a curve. Internal."""
+"""pf as a function of one value, and what is integrated from it."""

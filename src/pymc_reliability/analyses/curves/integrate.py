@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.curves.wiring import inherited, wider
-from pymc_reliability.analyses.session import warn
+from pymc_reliability.analyses.curves.groups import curve_of
+from pymc_reliability.analyses.curves.integration.cells import integral, outside_span
+from pymc_reliability.analyses.curves.integration.given_law import given_law
+from pymc_reliability.analyses.curves.integration.inherited import inherited, wider
+from pymc_reliability.analyses.session.session import warn
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.distributions import given_law
-from pymc_reliability.results.curves import curve_of
 from pymc_reliability.results.tree import reliability_index
-from pymc_reliability.sampling.curves.cells import integral, outside_span
 
 
 def integrate(dt: xr.DataTree, dist: Any, *, coords: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -43,9 +43,9 @@ def integrate(dt: xr.DataTree, dist: Any, *, coords: Mapping[str, Any] | None = 
         raise InputError(f"coords must label each axis of dist, which has shape {law.shape}.")
     dims = list(labels) or [f"dim_{i}" for i in range(len(law.shape))]
     result = integral(curve, law)
-    shortfalls = [*outside_span(result, curve, name, wider(dt)), *inherited(dt)]
-    if shortfalls:
-        warn(" ".join(each.message for each in shortfalls))
+    warnings = [*outside_span(result, curve, name, wider(dt)), *inherited(dt)]
+    if warnings:
+        warn(" ".join(each.message for each in warnings))
     variables = {
         "pf": result.pf,
         "cov": result.cov,
@@ -56,5 +56,5 @@ def integrate(dt: xr.DataTree, dist: Any, *, coords: Mapping[str, Any] | None = 
     return xr.Dataset(
         {key: (dims, value) for key, value in variables.items()},
         labels,
-        {"status": shortfalls[0].status if shortfalls else "ok"},
+        {"status": warnings[0].status if warnings else "ok"},
     )

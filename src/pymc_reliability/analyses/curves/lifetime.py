@@ -7,22 +7,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.curves.wiring import inherited, wider
-from pymc_reliability.analyses.session import warn
-from pymc_reliability.errors import InputError
-from pymc_reliability.graph.distributions import GivenLaw, given_law
-from pymc_reliability.results.curves import curve_of
-from pymc_reliability.results.tree import assemble, estimate_group, posterior_group
-from pymc_reliability.sampling.belief import TINY
-from pymc_reliability.sampling.curves.cells import outside_span
-from pymc_reliability.sampling.curves.years import (
+from pymc_reliability.analyses.curves.groups import curve_of
+from pymc_reliability.analyses.curves.integration.cells import outside_span
+from pymc_reliability.analyses.curves.integration.given_law import GivenLaw, given_law
+from pymc_reliability.analyses.curves.integration.inherited import inherited, wider
+from pymc_reliability.analyses.curves.integration.years import (
     MEASURES,
     against_capacity,
     quadrature,
     under_loads,
 )
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.settings import check_count
+from pymc_reliability.analyses.session.session import warn
+from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.checks import check_count
+from pymc_reliability.errors import InputError
+from pymc_reliability.results.tree import assemble, estimate_group, posterior_group
 
 type TimeEffect = Callable[[float], float] | Sequence[float] | Array | None
 
@@ -105,9 +104,9 @@ def lifetime(
     }
     if "parts" in dt.children:
         groups |= {part.path[1:]: part.to_dataset() for part in dt["parts"].leaves}
-    shortfalls = [*outside_span(result, curve, name, wider(dt)), *inherited(dt)]
-    if shortfalls:
-        warn(" ".join(each.message for each in shortfalls))
+    warnings = [*outside_span(result, curve, name, wider(dt)), *inherited(dt)]
+    if warnings:
+        warn(" ".join(each.message for each in warnings))
     families = {law.family for law in laws}
     attrs = {key: dt.attrs[key] for key in ("limit_state", "method", "method_used", "seed")} | {
         "kind": "lifetime",
@@ -117,7 +116,7 @@ def lifetime(
         "family": families.pop() if len(families) == 1 else "",
     }
     note = "The capacity is drawn once, and the load independently each year."
-    return assemble(groups, attrs, shortfalls, [note, "n_evals are those of the curve."])
+    return assemble(groups, attrs, warnings, [note, "n_evals are those of the curve."])
 
 
 def _factors(name: str, effect: TimeEffect, years: int, worse: np.ufunc) -> Array:

@@ -10,19 +10,22 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.curves.wiring import P_MIN, curve_effort, from_nodes
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.curves.groups import curve_groups
+from pymc_reliability.analyses.curves.integration.cells import masses
+from pymc_reliability.analyses.curves.tracing.budget import P_MIN, curve_budget, from_nodes
+from pymc_reliability.analyses.curves.tracing.held_input import HeldInput, hold_input
+from pymc_reliability.analyses.curves.tracing.susi_curve import susi
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend
-from pymc_reliability.graph.conditioning import Conditioned, conditioned
-from pymc_reliability.graph.laws import Law
-from pymc_reliability.graph.model_function import GraphLimitState, find_model, find_variable
-from pymc_reliability.results.curves import curve_groups
-from pymc_reliability.sampling.curves.cells import masses
-from pymc_reliability.sampling.curves.family import Family
-from pymc_reliability.sampling.curves.susi import susi
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.settings import Subset, check_fraction
+from pymc_reliability.estimators.method import Subset
+from pymc_reliability.estimators.susi.family import Family
+from pymc_reliability.graph.backends.batched import Backend
+from pymc_reliability.graph.laws.law import Law
+from pymc_reliability.graph.lookup import find_model, find_variable
+from pymc_reliability.graph.model_function import GraphLimitState
 
 # The default span leaves out a probability of 1e-12 on either side.
 _SPAN_SCORE = 7.0
@@ -98,7 +101,7 @@ def pf_curve(
         options={"p_min": p_min},
     )
     session.refuse_data("pf_curve")
-    held = conditioned(session.model, session.g, variable)
+    held = hold_input(session.model, session.g, variable)
     ends = _as_span(span, held)
     session.options |= {"given": held.name, "span": ends}
     member = partial(_member, session.limit_state(held.function, ends[0]))
@@ -110,19 +113,19 @@ def pf_curve(
                     'Subset(robust=True) gives one pf, not a curve. Use method="auto", which also '
                     "looks for regions by widening the inputs."
                 )
-            outcome = susi(session.rng, family, settings, curve_effort(session, settings), p_min)
+            estimate = susi(session.rng, family, settings, curve_budget(session, settings), p_min)
         else:
             mass = held.law and partial(_mass, *held.law)
-            outcome = from_nodes(session, family, p_min, target_cov != "auto", mass)
-    notes = list(outcome.notes)
+            estimate = from_nodes(session, family, p_min, target_cov != "auto", mass)
+    notes = list(estimate.notes)
     if held.children:
         notes.append(f"The distribution of {', '.join(held.children)} follows {held.name}.")
     return session.finish(
-        curve_groups(session.rng, outcome, held.name, session.n_evals),
+        curve_groups(session.rng, estimate, held.name, session.n_evals),
         f"The probability that {held.function.name} ≤ 0, given the value of {held.name}.",
-        outcome.shortfalls,
+        estimate.warnings,
         notes,
-        method_used=outcome.method,
+        method_used=estimate.method,
         family=held.law[0].name if held.law else "",
     )
 
@@ -135,7 +138,7 @@ def _mass(law: Law, params: list[Array], cuts: Array) -> Array:
     return masses(*law.tails(cuts, *params))
 
 
-def _as_span(span: Any, held: Conditioned) -> tuple[float, float]:
+def _as_span(span: Any, held: HeldInput) -> tuple[float, float]:
     if span is None:
         if held.law is None:
             raise InputError(

@@ -8,16 +8,18 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.curves.wiring import P_MIN, curve_effort, from_nodes
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.curves.curve import CurveEstimate
+from pymc_reliability.analyses.curves.groups import curve_groups
+from pymc_reliability.analyses.curves.tracing.budget import P_MIN, curve_budget, from_nodes
+from pymc_reliability.analyses.curves.tracing.tail_runs import tail_curve, tail_family
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.checks import check_fraction
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend
+from pymc_reliability.estimators.method import Auto, Subset
+from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.results.curves import curve_groups
-from pymc_reliability.sampling.curves.curve import CurveOutcome
-from pymc_reliability.sampling.curves.tail import tail_curve, tail_family
-from pymc_reliability.sampling.problem import LimitState
-from pymc_reliability.sampling.settings import Auto, Subset, check_fraction
 
 
 def tail_cdf(
@@ -92,47 +94,47 @@ def tail_cdf(
     limit_state = session.limit_state(model_function(session.model, session.g))
     name, sign = session.g.name or "x", 1 if tail == "lower" else -1
     with session:
-        outcome = _falling(session, limit_state, sign, name, p_min, target_cov != "auto")
+        estimate = _falling(session, limit_state, sign, name, p_min, target_cov != "auto")
     if tail == "lower":
-        outcome = replace(outcome, curve=outcome.curve.mirrored())
+        estimate = replace(estimate, curve=estimate.curve.mirrored())
     return session.finish(
-        curve_groups(session.rng, outcome, name, session.n_evals),
+        curve_groups(session.rng, estimate, name, session.n_evals),
         f"The probability that {name} is at {'most' if tail == 'lower' else 'least'} each value.",
-        outcome.shortfalls,
-        outcome.notes,
-        method_used=outcome.method,
+        estimate.warnings,
+        estimate.notes,
+        method_used=estimate.method,
         limit_state=name,
     )
 
 
 def _falling(
     session: Session, x: LimitState, sign: int, name: str, p_min: float, explicit_target: bool
-) -> CurveOutcome:
+) -> CurveEstimate:
     method = session.method
     if isinstance(method, Subset) and method.robust:
         raise InputError(
             'Subset(robust=True) gives one pf, not a tail. Use method="importance", which also '
             "looks for regions by widening the inputs."
         )
-    effort = curve_effort(session, method)
-    cap = effort.max_evals or 0
+    budget = curve_budget(session, method)
+    cap = budget.max_evals or 0
     if isinstance(method, Subset | Auto):
         settings = method if isinstance(method, Subset) else Subset()
-        effort = effort if explicit_target else replace(effort, target_cov=None)
-        outcome = tail_curve(session.rng, x, sign, name, settings, effort, p_min)
-        missed = {"missed_region", "runs_disagree"} & {each.status for each in outcome.shortfalls}
+        budget = budget if explicit_target else replace(budget, target_cov=None)
+        estimate = tail_curve(session.rng, x, sign, name, settings, budget, p_min)
+        missed = {"missed_region", "runs_disagree"} & {each.status for each in estimate.warnings}
         left = cap - session.n_evals
         if isinstance(method, Subset) or not missed or left < 20_000:
-            return outcome
+            return estimate
         note = "Subset simulation missed part of the tail, so each node was estimated by itself."
     else:
-        allowance = min(cap // 5, 5000)
-        scouting = replace(effort, chains=1, max_evals=allowance, target_cov=None, fill=False)
-        outcome = tail_curve(session.rng, x, sign, name, Subset(probe=False), scouting, p_min)
+        eval_budget = min(cap // 5, 5000)
+        scouting = replace(budget, chains=1, max_evals=eval_budget, target_cov=None, fill=False)
+        estimate = tail_curve(session.rng, x, sign, name, Subset(probe=False), scouting, p_min)
         note = "A small run of subset simulation chose the range of values."
-    start, end = outcome.curve.y[[0, -1]]
+    start, end = estimate.curve.y[[0, -1]]
     family = tail_family(x, sign, name, (start, end))
-    outcome = from_nodes(session, family, p_min, explicit_target, direction=-1)
-    if (lowest := np.exp(outcome.curve.log_q[-1])) > 3 * p_min:
+    estimate = from_nodes(session, family, p_min, explicit_target, direction=-1)
+    if (lowest := np.exp(estimate.curve.log_q[-1])) > 3 * p_min:
         note += f" The tail reaches down to {lowest:.2g} only; lower p_min to see more of it."
-    return replace(outcome, notes=(note, *outcome.notes))
+    return replace(estimate, notes=(note, *estimate.notes))

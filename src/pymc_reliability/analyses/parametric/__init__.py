@@ -1,1 +1,1 @@
-"""Analyses in which each imprecise node is one fixed unknown. Internal."""
+"""Analyses in which each imprecise node is one fixed unknown."""

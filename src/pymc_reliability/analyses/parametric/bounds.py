@@ -6,40 +6,40 @@ import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.parametric.ends import (
+from pymc_reliability.analyses.parametric.augmented.stored_function import (
+    estimate_at,
+    few_samples,
+    function_groups,
+)
+from pymc_reliability.analyses.parametric.extremes import from_samples
+from pymc_reliability.analyses.parametric.extremes.cut_ends import (
     End,
     nested,
     reported_as_zero,
-    shortfalls_of_ends,
+    warnings_of_ends,
 )
-from pymc_reliability.analyses.parametric.function_groups import (
-    few_samples,
-    function_groups,
-    outcome_at,
-)
+from pymc_reliability.analyses.parametric.extremes.search import LEAST_GUIDE_EVALS, ExtremeSearch
 from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
-from pymc_reliability.analyses.parametric.search import LEAST_RUN, Search
-from pymc_reliability.analyses.session import Session
+from pymc_reliability.analyses.reweighting.reweighted import Reweighted
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
-from pymc_reliability.sampling.outcome import Shortfall
-from pymc_reliability.sampling.parametric import extremes
-from pymc_reliability.sampling.parametric.reweighting import Reweighted
-from pymc_reliability.sampling.problem import Array
 
 BOUNDS = np.array(["lower", "upper"])
 _SINGLE_RUN_SAMPLES = 20_000
 
 
 @dataclass(frozen=True)
-class Found:
+class Extremes:
     """The lower and the upper end, and the approach that found them."""
 
     problem: ParametricProblem
     approach: str
     ends: list[End]
     augmented: AugmentedRun | None
-    shortfalls: list[Shortfall]
+    warnings: list[StatusWarning]
     notes: list[str]
 
     @property
@@ -53,7 +53,7 @@ def parametric_extremes(
     max_evals: int | None,
     approach: str = "auto",
     confirm: bool = True,
-) -> Found:
+) -> Extremes:
     """The least and the greatest pf of ``g``. Call it inside ``with session:``."""
     problem = ParametricProblem(session, g, max_evals)
     box = problem.hyper.cut()
@@ -63,13 +63,13 @@ def parametric_extremes(
             f'approach="augmented" reweights samples, which cannot be done: {problem.obstacle}. '
             'Use approach="double_loop".'
         )
-    search = Search(problem, double_loop=approach == "double_loop" or bool(problem.obstacle))
+    search = ExtremeSearch(problem, double_loop=approach == "double_loop" or bool(problem.obstacle))
     if simulates and not confirm and not search.double_loop:
         return _single_run(problem)
 
     if box.size:
         fraction = 0.12 if search.double_loop else 0.2
-        search.survey(max(fraction * problem.left, min(LEAST_RUN, problem.left / 3)))
+        search.survey(max(fraction * problem.left, min(LEAST_GUIDE_EVALS, problem.left / 3)))
         # Runs without importance sampling are noisy, and gain much from each other's failures.
         kept = 0.03 * problem.left if search.is_costly and confirm and max_evals else 0
         lower = search.end(box, -1, (problem.left - kept) / 2, confirm=confirm)
@@ -78,18 +78,18 @@ def parametric_extremes(
             lower, upper = search.share([lower, upper])
     else:
         lower = upper = search.end(box, 1, problem.left)
-        if not upper.outcome.found_failure:
-            lower = replace(upper, outcome=reported_as_zero(upper.outcome))
+        if not upper.estimate.found_failure:
+            lower = replace(upper, estimate=reported_as_zero(upper.estimate))
     ends = nested([lower, upper])
-    shortfalls = shortfalls_of_ends(("Lower bound", "Upper bound"), ends)
+    warnings = warnings_of_ends(("Lower bound", "Upper bound"), ends)
     used = (
         "augmented" if search.reweights or not (box.size or search.double_loop) else "double_loop"
     )
     notes = [how_found(search, confirm)] if box.size else []
-    return Found(problem, used, ends, search.augmented, shortfalls, notes)
+    return Extremes(problem, used, ends, search.augmented, warnings, notes)
 
 
-def how_found(search: Search, confirm: bool) -> str:
+def how_found(search: ExtremeSearch, confirm: bool) -> str:
     problem = search.problem
     if not problem.function.dim:
         return "No input is random, so pf is 0 or 1. The sign of g was searched over the ranges."
@@ -103,7 +103,7 @@ def how_found(search: Search, confirm: bool) -> str:
     )
 
 
-def _single_run(problem: ParametricProblem) -> Found:
+def _single_run(problem: ParametricProblem) -> Extremes:
     """Yuan et al. 2021: the extremes of the estimated function itself."""
     rng, box = problem.session.rng, problem.hyper.cut()
     run = problem.run_augmented(np.inf, _SINGLE_RUN_SAMPLES)
@@ -112,18 +112,18 @@ def _single_run(problem: ParametricProblem) -> Found:
     for side in (-1, 1):
         point = box.centre
         if len(run.function):
-            point = extremes.optima(rng, run.function, box, side, problem.moving)[0]
-        outcome = outcome_at(rng, run, point)
-        if side < 0 and not outcome.found_failure:
-            outcome = replace(outcome, pf=0.0)
-        ends.append(End(point, outcome))
+            point = from_samples.optima(rng, run.function, box, side, problem.moving)[0]
+        estimate = estimate_at(rng, run, point)
+        if side < 0 and not estimate.found_failure:
+            estimate = replace(estimate, pf=0.0)
+        ends.append(End(point, estimate))
     points = np.array([end.point for end in ends])
-    shortfalls = [*run.shortfalls, *few_samples(problem, run.function, points, "Pass confirm=True")]
+    warnings = [*run.warnings, *few_samples(problem, run.function, points, "Pass confirm=True")]
     note = (
         "Both bounds are extremes of one noisy estimate of pf, which tends to put them too far "
         "apart. confirm=True removes that bias."
     )
-    return Found(problem, "augmented", ends, run, shortfalls, [note])
+    return Extremes(problem, "augmented", ends, run, warnings, [note])
 
 
 def end_groups(
@@ -131,8 +131,8 @@ def end_groups(
 ) -> Groups:
     """``estimate``, ``posterior``, ``extremes`` and each run, for ends in the order of coords."""
     shape = [len(index) for index in coords.values()]
-    pf, cov = np.reshape([(end.outcome.pf, end.outcome.cov) for end in ends], (-1, 2)).T
-    draws = np.stack([end.outcome.belief for end in ends], axis=1)
+    pf, cov = np.reshape([(end.estimate.pf, end.estimate.cov) for end in ends], (-1, 2)).T
+    draws = np.stack([end.estimate.posterior for end in ends], axis=1)
     groups = {
         "estimate": estimate_group(
             pf.reshape(shape), cov.reshape(shape), problem.session.n_evals, coords
@@ -166,7 +166,7 @@ def parametric_bounds(session: Session, approach: str, confirm: bool) -> xr.Data
         "sample to sample, are at least as wide."
     )
     own_notes = [
-        note for end in found.ends for note in end.outcome.notes if not problem.draws_samples
+        note for end in found.ends for note in end.estimate.notes if not problem.draws_samples
     ]
     notes = [*places, *found.notes, *own_notes]
-    return session.finish(groups, question, found.shortfalls, notes, approach=found.approach)
+    return session.finish(groups, question, found.warnings, notes, approach=found.approach)

@@ -10,23 +10,24 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from pymc_reliability.analyses.parametric.bounds import BOUNDS, end_groups, how_found
-from pymc_reliability.analyses.parametric.ends import (
+from pymc_reliability.analyses.parametric.extremes.cut_ends import (
     End,
     nested,
     reported_as_zero,
-    shortfalls_of_ends,
+    warnings_of_ends,
 )
+from pymc_reliability.analyses.parametric.extremes.search import ExtremeSearch
+from pymc_reliability.analyses.parametric.intervening.fitting import Fit, Fitter
 from pymc_reliability.analyses.parametric.problem import ParametricProblem
-from pymc_reliability.analyses.parametric.search import Search
-from pymc_reliability.analyses.parametric.surrogates import Fit, Fitter
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError, ReliabilityError
-from pymc_reliability.graph.batched import Backend
+from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.results.tree import Groups
-from pymc_reliability.sampling.outcome import Shortfall
-from pymc_reliability.sampling.problem import Array
 
-APPROACHES = ("auto", "intervening", "linear", "double_loop")
+_APPROACHES = ("auto", "intervening", "linear", "double_loop")
 
 
 class Cuts(NamedTuple):
@@ -35,7 +36,7 @@ class Cuts(NamedTuple):
     approach: str
     ends: list[End]
     groups: Groups
-    shortfalls: list[Shortfall]
+    warnings: list[StatusWarning]
     notes: list[str]
 
 
@@ -81,8 +82,8 @@ def membership(
         ``estimate`` and ``posterior`` by ``alpha`` and ``bound``, and in ``extremes`` the nodes'
         values at each end. After ``"auto"``, ``surrogate`` shows how far off the surrogate was.
     """
-    if approach not in APPROACHES:
-        raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")
+    if approach not in _APPROACHES:
+        raise InputError(f"approach must be one of {_APPROACHES}, not {approach!r}.")
     levels = _as_levels(alphas)
     session = Session(
         "membership",
@@ -121,7 +122,7 @@ def membership(
     return session.finish(
         groups,
         question,
-        [*cuts.shortfalls, *shortfalls_of_ends(labels, ends)],
+        [*cuts.warnings, *warnings_of_ends(labels, ends)],
         cuts.notes,
         approach=cuts.approach,
         approximate=int(approximate or not problem.draws_samples),
@@ -142,8 +143,8 @@ def _approximate(problem: ParametricProblem, levels: Array, approach: str) -> Cu
     reference = problem.hyper.cut(1).centre
     problem.limit_state(reference)  # refuses a model with no random input
     fitter = Fitter(problem, approach, reference)
-    outcome = problem.run(reference, problem.left - fitter.cost)
-    if (fit := fitter.fit(outcome)) is None:
+    estimate = problem.run(reference, problem.left - fitter.cost)
+    if (fit := fitter.fit(estimate)) is None:
         cause = "found no failures, or nothing else" if fitter.by_score else "has no design point"
         raise ReliabilityError(
             f'approach="{approach}" needs the sensitivities of pf at the core, but the run there '
@@ -158,14 +159,14 @@ def _approximate(problem: ParametricProblem, levels: Array, approach: str) -> Cu
     ]
     if fit.name != approach:
         notes.append("g has no slope at the inputs' means, so it gave no intervening variables.")
-    groups = problem.part("core", reference, outcome)
-    return Cuts(fit.name, ends, groups, list(outcome.shortfalls), notes)
+    groups = problem.part("core", reference, estimate)
+    return Cuts(fit.name, ends, groups, list(estimate.warnings), notes)
 
 
 def _simulated(problem: ParametricProblem, levels: Array, approach: str) -> Cuts:
     rng, core = problem.session.rng, problem.hyper.cut(1)
     boxes = [problem.hyper.cut(alpha) for alpha in levels]
-    search = Search(problem, double_loop=approach == "double_loop" or bool(problem.obstacle))
+    search = ExtremeSearch(problem, double_loop=approach == "double_loop" or bool(problem.obstacle))
     # A cut that is one point takes one run, and any other takes a search for each end.
     searches = 2 * sum(bool(box.size) for box in boxes)
     search.survey(problem.left * min(1 / (searches + 2), 0.15) if searches else 0)
@@ -178,7 +179,7 @@ def _simulated(problem: ParametricProblem, levels: Array, approach: str) -> Cuts
     if fitter or not boxes[-1].size:
         evals = problem.left / (searches + 1) - (fitter.cost if fitter else 0)
         centre = search.end(replace(core, lower=core.centre, upper=core.centre), 1, evals)
-        fit = fitter and fitter.fit(centre.outcome)
+        fit = fitter and fitter.fit(centre.estimate)
 
     ends, guesses = [], []
     for box in boxes:
@@ -189,9 +190,9 @@ def _simulated(problem: ParametricProblem, levels: Array, approach: str) -> Cuts
                 searches -= 1
                 continue
             assert centre is not None
-            unseen = side < 0 and not centre.outcome.found_failure
+            unseen = side < 0 and not centre.estimate.found_failure
             ends.append(
-                replace(centre, outcome=reported_as_zero(centre.outcome)) if unseen else centre
+                replace(centre, estimate=reported_as_zero(centre.estimate)) if unseen else centre
             )
     notes = [how_found(search, confirm=True)] if boxes[0].size else []
     groups: Groups = {}
@@ -208,7 +209,7 @@ def _comparison(
     """The surrogate's own cuts, beside the simulated ones."""
     pf = np.array([fit.pf(point) for point in guesses])
     with np.errstate(all="ignore"):
-        ratio = pf / [end.outcome.pf for end in ends]
+        ratio = pf / [end.estimate.pf for end in ends]
         factor = np.fmax(np.fmax(ratio, 1 / ratio), 1.0)
     worst = int(np.argmax(factor))
     verdict = (

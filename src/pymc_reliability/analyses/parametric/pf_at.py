@@ -8,14 +8,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_reliability.analyses.parametric.function_groups import stored_function
-from pymc_reliability.analyses.session import warn
+from pymc_reliability.analyses.parametric.augmented.stored_function import stored_function
+from pymc_reliability.analyses.parametric.hyperparameters import Hyperparameters
+from pymc_reliability.analyses.reweighting.parameter_box import Box
+from pymc_reliability.analyses.session.session import warn
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.hyperparameters import Hyperparameters
-from pymc_reliability.graph.model_function import find_model
+from pymc_reliability.graph.lookup import find_model
 from pymc_reliability.results.io import check_result
-from pymc_reliability.sampling.parametric.parameter_box import Box
-from pymc_reliability.sampling.problem import Array
 
 
 def pf_at(dt: xr.DataTree, values: Mapping[Any, Any], model: pm.Model | None = None) -> xr.Dataset:

@@ -8,21 +8,22 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.parametric.function_groups import (
+from pymc_reliability.analyses.parametric.augmented.stored_function import (
+    estimate_at,
     few_samples,
     function_groups,
-    outcome_at,
 )
+from pymc_reliability.analyses.parametric.extremes.search import LEAST_GUIDE_EVALS
 from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
-from pymc_reliability.analyses.parametric.search import LEAST_RUN
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
+from pymc_reliability.analyses.reweighting.reweighted import Reweighted
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.posterior import missed_target
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend
+from pymc_reliability.estimators.solve import default_cap
+from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.results.tree import WEIGHTED_NUMBERS, estimate_group, posterior_group
-from pymc_reliability.sampling import belief
-from pymc_reliability.sampling.parametric.reweighting import Reweighted
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.solve import default_cap
 
 _MOST_SAMPLES = 100_000
 
@@ -94,30 +95,30 @@ def pf_function(
     function = function.thinned(
         session.rng, WEIGHTED_NUMBERS // max(function.x.shape[1], 16), probes
     )
-    centre = outcome_at(session.rng, replace(runs[-1], function=function), box.centre)
+    centre = estimate_at(session.rng, replace(runs[-1], function=function), box.centre)
 
     groups = {
         "estimate": estimate_group(centre.pf, centre.cov, session.n_evals).assign_attrs(
             pf_is_upper_bound=int(not centre.found_failure)
         ),
-        "posterior": posterior_group(centre.belief),
+        "posterior": posterior_group(centre.posterior),
         **function_groups(problem, function),
     }
     for label, run in zip(("augmented", "augmented_more"), runs, strict=False):
         groups |= problem.augmented_part(label, run)
-    shortfalls = [
-        *runs[-1].shortfalls,
+    warnings = [
+        *runs[-1].warnings,
         *few_samples(problem, function, probes, "Use pmr.bounds for the extremes"),
     ]
     if centre.found_failure:
         cap = session.max_evals or default_cap(session.method)
-        shortfalls += belief.missed_target(centre.cov, session.effort(cap))
+        warnings += missed_target(centre.cov, session.budget(cap))
     names = ", ".join(x.name for x in problem.hyper.nodes)
     question = (
         f"The probability that {problem.function.name} ≤ 0 as a function of {names}. This is its "
         "value at the centre of their ranges, not a bound; pmr.pf_at gives any other."
     )
-    return session.finish(groups, question, shortfalls, _notes(runs[-1], function, probes))
+    return session.finish(groups, question, warnings, _notes(runs[-1], function, probes))
 
 
 def _simulate(problem: ParametricProblem, probes: Array) -> tuple[list[AugmentedRun], Reweighted]:
@@ -127,14 +128,18 @@ def _simulate(problem: ParametricProblem, probes: Array) -> tuple[list[Augmented
     found, target = first.function.at(probes), session.target_cov
     worst = found.cov[found.pf > 0].max(initial=0.0)
     room = (session.max_evals or default_cap(session.method)) - session.n_evals
-    if target is None or worst <= target or room < max(LEAST_RUN, first.outcome.n_evals / 2):
+    if (
+        target is None
+        or worst <= target
+        or room < max(LEAST_GUIDE_EVALS, first.estimate.n_evals / 2)
+    ):
         return [first], first.function
-    with problem.aiming_at(max(0.9 * first.outcome.cov * target / worst, 1e-6)):
+    with problem.aiming_at(max(0.9 * first.estimate.cov * target / worst, 1e-6)):
         second = problem.run_augmented(room, _MOST_SAMPLES)
     assert second.function is not None
     runs = [first, second]
-    sizes = [run.outcome.sample.n_families for run in runs]
-    if first.outcome.method != second.outcome.method or first.shortfalls:
+    sizes = [run.estimate.sample.n_families for run in runs]
+    if first.estimate.method != second.estimate.method or first.warnings:
         return runs, second.function
     return runs, Reweighted.pooled([first.function, second.function], sizes)
 
@@ -142,11 +147,11 @@ def _simulate(problem: ParametricProblem, probes: Array) -> tuple[list[Augmented
 def _notes(run: AugmentedRun, function: Reweighted, probes: Array) -> list[str]:
     if not len(function):
         return ["The bound is on the mean of pf over the box; a small part of it may be worse."]
-    assert run.marginal is not None
+    assert run.marginal_density is not None
     found = function.at(probes)
     return [
         f"At the corners that were tried pf runs from {found.pf.min():.3g} to "
         f"{found.pf.max():.3g}, with a c.o.v. of up to {found.cov.max():.2g}.",
-        f"The marginal density has {run.marginal.closed_forms} factors in closed form and "
-        f"{run.marginal.quadratures} by quadrature.",
+        f"The marginal density has {run.marginal_density.closed_forms} factors in closed form and "
+        f"{run.marginal_density.quadratures} by quadrature.",
     ]

@@ -9,25 +9,33 @@ import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.session import Session
-from pymc_reliability.errors import InputError
-from pymc_reliability.graph.densities import densities, split_columns
-from pymc_reliability.graph.hyperparameters import (
+from pymc_reliability.analyses.imprecise.fuzzy import FuzzyRV
+from pymc_reliability.analyses.imprecise.interval import IntervalRV
+from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
+from pymc_reliability.analyses.parametric.augmented.marginal_density import (
+    Instrumental,
+    MarginalDensity,
+    marginal_density,
+)
+from pymc_reliability.analyses.parametric.hyperparameters import (
     AugmentedLimitState,
     Hyperparameters,
     check_box,
     moving_axes,
 )
+from pymc_reliability.analyses.reweighting.densities import densities
+from pymc_reliability.analyses.reweighting.reweighted import Reweighted
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.method import FORM, Method
+from pymc_reliability.estimators.solve import DEFAULT_TARGET_COV, default_cap
+from pymc_reliability.graph.columns import split_columns
 from pymc_reliability.graph.model_function import GraphLimitState, model_function
-from pymc_reliability.inputs.fuzzy import FuzzyRV
-from pymc_reliability.inputs.imprecise import IntervalRV, imprecise_nodes
-from pymc_reliability.results.tree import Groups, Naming, as_part, outcome_groups
-from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
-from pymc_reliability.sampling.parametric.instrumental import Instrumental, Marginal, marginal
-from pymc_reliability.sampling.parametric.reweighting import Reweighted
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.settings import FORM, Method
-from pymc_reliability.sampling.solve import DEFAULT_TARGET_COV, default_cap
+from pymc_reliability.results.tree import Groups, Naming, as_part, groups_of
 
 # Runs that only guide a search are reweighted many times, so they keep few failures.
 _GUIDE_SAMPLES = 4000
@@ -38,31 +46,34 @@ class AugmentedRun:
     """One run with θ random. ``function`` is pf(θ), if the samples can be reweighted."""
 
     limit_state: AugmentedLimitState
-    outcome: Outcome
+    estimate: Estimate
     failures: FailureSample
     thetas: Array
     function: Reweighted | None = None
-    marginal: Marginal | None = None
+    marginal_density: MarginalDensity | None = None
 
     @property
-    def shortfalls(self) -> list[Shortfall]:
+    def warnings(self) -> list[StatusWarning]:
         """The run's own, but for its precision, which is that of the mean of pf over the box."""
-        found = [each for each in self.outcome.shortfalls if each.status != "max_evals"]
-        if self.marginal and self.marginal.coarse:
+        found = [each for each in self.estimate.warnings if each.status != "max_evals"]
+        if self.marginal_density and self.marginal_density.coarse:
             message = (
                 "The inputs' densities are too narrow beside the ranges of their parameters for "
                 "quadrature to resolve, so reweighted values may be too low. Split the ranges, or "
                 'use pmr.bounds with approach="double_loop".'
             )
-            found.append(Shortfall("few_samples", message))
-        lost = self.marginal and self.failures.weight[~np.isfinite(self.marginal.log_density)].sum()
+            found.append(StatusWarning("few_samples", message))
+        lost = (
+            self.marginal_density
+            and self.failures.weight[~np.isfinite(self.marginal_density.log_density)].sum()
+        )
         if lost and lost > 0.01 * self.failures.pf:
             message = (
                 f"{lost / self.failures.pf:.0%} of the failures lie so far in a tail that their "
                 "density is lost to rounding, so reweighted values are too low. Use pmr.bounds "
                 'with approach="double_loop".'
             )
-            found.append(Shortfall("few_samples", message))
+            found.append(StatusWarning("few_samples", message))
         return found
 
 
@@ -128,7 +139,7 @@ class ParametricProblem:
             self.session.target_cov = own
 
     @property
-    def rough(self) -> float | None:
+    def guide_cov(self) -> float | None:
         """A target that is enough for a run that only guides the search."""
         return self.session.target_cov and max(self.session.target_cov, DEFAULT_TARGET_COV)
 
@@ -141,43 +152,43 @@ class ParametricProblem:
         evals: float,
         method: Method | None = None,
         rng: np.random.Generator | None = None,
-    ) -> Outcome:
+    ) -> Estimate:
         return self.session.solve(self.limit_state(point), self._cap(evals), method, rng)
 
-    def reweighted(self, point: Array, outcome: Outcome) -> Reweighted:
+    def reweighted(self, point: Array, estimate: Estimate) -> Reweighted:
         """pf near ``point`` from a run there. It is wrong along axes that move a support."""
-        sample = outcome.sample.thinned(self.session.rng, _GUIDE_SAMPLES)
+        sample = estimate.sample.thinned(self.session.rng, _GUIDE_SAMPLES)
         thetas = np.broadcast_to(point, (len(sample), len(point)))
         x = self.densities.observe(self.function, sample.u, *self._given(thetas))
         source = self.densities.log_density(x, point[None])[0]
-        return Reweighted.of(self.densities, replace(outcome, sample=sample), x, source)
+        return Reweighted.of(self.densities, replace(estimate, sample=sample), x, source)
 
     def run_augmented(self, evals: float, most_samples: int = _GUIDE_SAMPLES) -> AugmentedRun:
         box = self.hyper.cut()
         instrumental = Instrumental(box, self.moving)
         limit_state = AugmentedLimitState(self.limit_state(box.centre), instrumental)
-        outcome = self.session.solve(limit_state, self._cap(evals))
-        sample = _at_most(self.session.rng, outcome.sample, most_samples)
+        estimate = self.session.solve(limit_state, self._cap(evals))
+        sample = _at_most(self.session.rng, estimate.sample, most_samples)
         u, levels = limit_state.split(sample.u)
         thetas = instrumental.theta(levels)
-        run = AugmentedRun(limit_state, outcome, replace(sample, u=u), thetas)
+        run = AugmentedRun(limit_state, estimate, replace(sample, u=u), thetas)
         if self.obstacle:
             return run
         x = self.densities.observe(self.function, u, *self._given(thetas))
-        delta = marginal(self.densities, instrumental, x, levels, sample.weight)
-        kept = replace(outcome, sample=sample)
+        delta = marginal_density(self.densities, instrumental, x, levels, sample.weight)
+        kept = replace(estimate, sample=sample)
         function = Reweighted.of(self.densities, kept, x, delta.log_density)
-        return replace(run, function=function, marginal=delta)
+        return replace(run, function=function, marginal_density=delta)
 
-    def part(self, label: str, point: Array, outcome: Outcome) -> Groups:
+    def part(self, label: str, point: Array, estimate: Estimate) -> Groups:
         """The groups of a run at one θ."""
         naming = self.session.naming(self.limit_state(point))
-        return as_part(label, outcome_groups(self.session.rng, outcome, naming, 0))
+        return as_part(label, groups_of(self.session.rng, estimate, naming, 0))
 
     def augmented_part(self, label: str, run: AugmentedRun) -> Groups:
         labels = self.function.labels() + [self.hyper.labels[i] for i in self.hyper.cut().free]
         naming = replace(self._naming, inputs=labels, physical=run.limit_state.physical)
-        return as_part(label, outcome_groups(self.session.rng, run.outcome, naming, 0))
+        return as_part(label, groups_of(self.session.rng, run.estimate, naming, 0))
 
     @property
     def _naming(self) -> Naming:

@@ -1,1 +1,1 @@
-"""Analyses in which imprecise nodes range over their focal sets. Internal."""
+"""Analyses in which imprecise nodes range over their focal sets."""

@@ -8,40 +8,46 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.bound_pair import (
+from pymc_reliability.analyses.random_sets import exceedance
+from pymc_reliability.analyses.random_sets.bound_pair import (
     BoundPair,
     as_zero,
     box_statistics,
     report_unresolved,
 )
-from pymc_reliability.analyses.random_sets.focal_scales import on_one_scale
-from pymc_reliability.analyses.random_sets.imaging import Imaging, calls_solver, explain
-from pymc_reliability.analyses.session import Session
-from pymc_reliability.errors import InputError
-from pymc_reliability.graph.focal import FocalFunction, focal_function
-from pymc_reliability.sampling.belief import BELIEF_DRAWS
-from pymc_reliability.sampling.outcome import FailureSample, Outcome, Shortfall
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.random_sets import exceedance
-from pymc_reliability.sampling.random_sets.box_search import BoxSearch
-from pymc_reliability.sampling.random_sets.branch_and_bound import BranchAndBound
-from pymc_reliability.sampling.random_sets.enumeration import JointSets, enumerate_bounds
-from pymc_reliability.sampling.random_sets.image_limit_state import (
+from pymc_reliability.analyses.random_sets.enumeration import JointSets, enumerate_bounds
+from pymc_reliability.analyses.random_sets.images.box_search import BoxSearch
+from pymc_reliability.analyses.random_sets.images.branch_and_bound import BranchAndBound
+from pymc_reliability.analyses.random_sets.images.limit_state import (
     ImageLimitState,
     contradicted,
     try_out,
 )
-from pymc_reliability.sampling.random_sets.images import GREATEST, LEAST, Imager
-from pymc_reliability.sampling.random_sets.interval_monte_carlo import Screened
-from pymc_reliability.sampling.settings import Auto, Importance, Line, MonteCarlo
-from pymc_reliability.sampling.solve import LEAST_ADAPTIVE_EVALS
+from pymc_reliability.analyses.random_sets.images.options import ImageOptions, calls_solver, explain
+from pymc_reliability.analyses.random_sets.images.range_bounding import (
+    GREATEST,
+    LEAST,
+    RangeBounder,
+)
+from pymc_reliability.analyses.random_sets.interval_monte_carlo import Screened
+from pymc_reliability.analyses.random_sets.nodes.focal_function import FocalFunction, focal_function
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.analyses.systems.focal_boxes.scales import on_one_scale
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.posterior import POSTERIOR_DRAWS
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.method import Auto, Importance, Line, MonteCarlo
+from pymc_reliability.estimators.solve import LEAST_ADAPTIVE_EVALS
 
 _SIDES = (GREATEST, LEAST)  # the end of the image that each bound is about
 # With no cap, finite structures are enumerated up to this many evaluations of a graph or a solver.
 _ENUMERATED_EVALS, _ENUMERATED_CALLS = 30_000_000, 20_000
 _TRIAL_BOXES = 24
 # Of a cap, the shares for the trial, for dear boxes, and for the exceedance curves.
-_TRIAL_SHARE, _RESERVE_SHARE, _CURVE_SHARE = 0.06, 0.12, 0.08
+_TRIAL_SHARE, _RESERVED_SHARE, _CURVE_SHARE = 0.06, 0.12, 0.08
 _CURVE_BOXES, _LEAST_CURVE_BOXES = 1000, 60
 # A proof is worth up to this many times the least that a search would cost.
 _DEAREST_PROOF = 4
@@ -52,30 +58,30 @@ def random_set_pair(
     g: Variable,
     max_evals: int | None,
     curve: bool = False,
-    imaging: Imaging | None = None,
-    imager: Imager | None = None,
+    image_options: ImageOptions | None = None,
+    bounder: RangeBounder | None = None,
 ) -> BoundPair:
     """Both bounds for ``g``, within ``max_evals``. Call it inside ``with session:``.
 
-    ``imager`` replaces the choice that ``imaging`` would make.
+    ``bounder`` replaces the choice that ``image_options`` would make.
     """
-    imaging = imaging or Imaging()
+    image_options = image_options or ImageOptions()
     start = session.n_evals
-    scaled = g if imager else on_one_scale(session, g)
+    scaled = g if bounder else on_one_scale(session, g)
     curve = curve and scaled is g  # thresholds would not be in the model's units
     function = focal_function(session.model, scaled, session.backend)
-    run = _Run(session, function, imager or imaging.imager(function), max_evals, start)
+    run = _Run(session, function, bounder or image_options.bounder(function), max_evals, start)
     run.check_declarations()
     sets = run.joint_sets()
     if sets is None or sets.count > _TRIAL_BOXES:
-        run.measure_cost(may_search=imaging.method == "auto")
+        run.measure_cost(may_search=image_options.method == "auto")
     if sets is not None and run.can_enumerate(sets):
         pair = run.enumerated(sets, curve)
     else:
         pair = run.sampled(curve)
-    proved = run.imager.proves and not run.imager.directions.any()
+    proved = run.bounder.proves and not run.bounder.directions.any()
     pair.attrs = {
-        "image_method": run.imager.name,
+        "image_method": run.bounder.name,
         "images_proved": int(proved and not np.any(pair.statistics["n_unresolved"])),
         "method_used": " and ".join(dict.fromkeys([pair.lower.method, pair.upper.method])),
     }
@@ -84,7 +90,7 @@ def random_set_pair(
             "The modes differ in scale, so each was divided by its size at the medians. This "
             "leaves the bounds as they are."
         )
-    pair.notes[:0] = explain(run.imager, function, imaging.method)
+    pair.notes[:0] = explain(run.bounder, function, image_options.method)
     return pair
 
 
@@ -95,15 +101,15 @@ class _Run:
         self,
         session: Session,
         function: FocalFunction,
-        imager: Imager,
+        bounder: RangeBounder,
         max_evals: int | None,
         start: int,
     ) -> None:
-        self.session, self.function, self.imager = session, function, imager
+        self.session, self.function, self.bounder = session, function, bounder
         self.rng = session.rng.spawn(1)[0]
         self.capped, self.start = max_evals is not None, start
         self.cap = np.inf if max_evals is None else max_evals
-        self.cost = dict.fromkeys(_SIDES, imager.least_cost)
+        self.cost = dict.fromkeys(_SIDES, bounder.least_cost)
 
     @property
     def used(self) -> int:
@@ -114,10 +120,10 @@ class _Run:
         return self.cap - self.used
 
     def check_declarations(self) -> None:
-        declared = np.count_nonzero(self.imager.directions)
+        declared = np.count_nonzero(self.bounder.directions)
         rows = int(min(4, _TRIAL_SHARE * self.cap / (declared + 1)))
         if declared and rows:
-            wrong, evaluations = contradicted(self.rng, self.imager, rows)
+            wrong, evaluations = contradicted(self.rng, self.bounder, rows)
             self.session.charge("checking directions", evaluations)
             if len(wrong):
                 raise InputError(
@@ -133,20 +139,20 @@ class _Run:
         return None if masses is None else JointSets(masses)
 
     def measure_cost(self, may_search: bool) -> None:
-        imager = self.imager
-        encloses = isinstance(imager, BranchAndBound)
-        if not encloses and not (isinstance(imager, BoxSearch) and self.capped):
+        bounder = self.bounder
+        encloses = isinstance(bounder, BranchAndBound)
+        if not encloses and not (isinstance(bounder, BoxSearch) and self.capped):
             return
-        allowance = min(_TRIAL_SHARE * self.cap, 20_000)
-        rows = int(min(_TRIAL_BOXES, allowance / (12 * imager.least_cost)))
-        trial = try_out(self.rng, imager, rows, allowance)
+        eval_budget = min(_TRIAL_SHARE * self.cap, 20_000)
+        rows = int(min(_TRIAL_BOXES, eval_budget / (12 * bounder.least_cost)))
+        trial = try_out(self.rng, bounder, rows, eval_budget)
         self.session.charge("trying boxes", trial.evaluations)
         self.cost = trial.cost
         dearest = max(trial.cost.values())
-        if encloses and may_search and dearest > 4 * imager.least_cost:
-            search = BoxSearch(imager.function, imager.directions)
+        if encloses and may_search and dearest > 4 * bounder.least_cost:
+            search = BoxSearch(bounder.function, bounder.directions)
             if dearest > search.least_cost * (1 if trial.unresolved > 0.1 else _DEAREST_PROOF):
-                self.imager = search
+                self.bounder = search
                 self.measure_cost(may_search=False)
 
     def can_enumerate(self, sets: JointSets) -> bool:
@@ -157,10 +163,10 @@ class _Run:
         return not self.function.dim or needed <= (self.left if self.capped else usual)
 
     def enumerated(self, sets: JointSets, curve: bool) -> BoundPair:
-        found = enumerate_bounds(self.imager, sets, self.left, self.session.charge)
+        found = enumerate_bounds(self.bounder, sets, self.left, self.session.charge)
         nothing = FailureSample.empty(self.function.dim)
         lower, upper = (
-            Outcome("enumeration", float(pf), 0.0, int(n), np.full(BELIEF_DRAWS, pf), nothing)
+            Estimate("enumeration", float(pf), 0.0, int(n), np.full(POSTERIOR_DRAWS, pf), nothing)
             for pf, n in zip(found.pf, found.evaluations, strict=True)
         )
         statistics = box_statistics(found.evaluations, found.boxes, found.n_unresolved)
@@ -174,35 +180,39 @@ class _Run:
             pair.curves = self._sampled_curves(pair)
         return pair
 
-    def _limit_state(self, side: int, share: float, price: int) -> tuple[ImageLimitState, Any]:
+    def _limit_state(
+        self, side: int, share: float, evals_per_box: int
+    ) -> tuple[ImageLimitState, Any]:
         """The limit state, and its estimator's cap in boxes, which is None if the user set none."""
-        varies = isinstance(self.imager, BranchAndBound | BoxSearch)
-        reserve = _RESERVE_SHARE * share if varies else 0
+        varies = isinstance(self.bounder, BranchAndBound | BoxSearch)
+        reserved_evals = _RESERVED_SHARE * share if varies else 0
         report = partial(self.session.charge, "imaging")
-        limit_state = ImageLimitState(self.imager, side, price, reserve, report)
+        limit_state = ImageLimitState(self.bounder, side, evals_per_box, reserved_evals, report)
         if not self.capped:
             return limit_state, None
-        boxes = int((share - reserve) / price)
+        boxes = int((share - reserved_evals) / evals_per_box)
         adaptive = isinstance(self.session.method, Auto | Importance | Line)
         if boxes < (least := LEAST_ADAPTIVE_EVALS if adaptive else 2):
             raise InputError(
                 f'max_evals is too small for method="{self.session.method.name}", which needs '
-                f"{least} focal boxes for each bound, at about {price} evaluations each. Raise it "
+                f"{least} focal boxes for each bound, at about {evals_per_box} evaluations each. Raise it "
                 f"to {3 * least * max(self.cost.values()):,} or more, or declare monotone=."
             )
         return limit_state, boxes
 
-    def _solve(self, limit_state: Any, boxes: int | None, rng: np.random.Generator) -> Outcome:
+    def _solve(self, limit_state: Any, boxes: int | None, rng: np.random.Generator) -> Estimate:
         """An estimate, with its counts of work turned from boxes into evaluations."""
         before = self.used
-        outcome = self.session.solve(limit_state, boxes, rng=rng)
-        price = (self.used - before) / max(outcome.n_evals, 1)
-        runs = tuple(replace(run, n_evals=int(run.n_evals * price)) for run in outcome.runs)
-        shortfalls = tuple(
-            Shortfall(status, message.replace(" evaluations was reached", " boxes was reached"))
-            for status, message in outcome.shortfalls
+        estimate = self.session.solve(limit_state, boxes, rng=rng)
+        evals_per_box = (self.used - before) / max(estimate.n_evals, 1)
+        runs = tuple(
+            replace(run, n_evals=int(run.n_evals * evals_per_box)) for run in estimate.runs
         )
-        return replace(outcome, n_evals=self.used - before, runs=runs, shortfalls=shortfalls)
+        warnings = tuple(
+            StatusWarning(status, message.replace(" evaluations was reached", " boxes was reached"))
+            for status, message in estimate.warnings
+        )
+        return replace(estimate, n_evals=self.used - before, runs=runs, warnings=warnings)
 
     def sampled(self, curve: bool) -> BoundPair:
         for_curves = min(_CURVE_SHARE * self.cap, _CURVE_BOXES * sum(self.cost.values())) * curve
@@ -212,8 +222,10 @@ class _Run:
             greatest = least
             lower = upper = self._solve(least, boxes, rng)
         elif isinstance(self.session.method, MonteCarlo):
-            price = max(self.cost.values())
-            (greatest, boxes), (least, _) = (self._limit_state(x, half, price) for x in _SIDES)
+            evals_per_box = max(self.cost.values())
+            (greatest, boxes), (least, _) = (
+                self._limit_state(x, half, evals_per_box) for x in _SIDES
+            )
             both = Screened(least, greatest)
             lower = replace(self._solve(both, boxes and 2 * boxes, rng), n_evals=greatest.used)
             upper = both.upper(self.rng, lower.method)
@@ -228,13 +240,13 @@ class _Run:
         sides = (greatest, least)
         counts = ([getattr(x, name) for x in sides] for name in ("used", "boxes", "unresolved"))
         pair = BoundPair(self.function, lower, upper, box_statistics(*counts))
-        if not lower.found_failure or any(x.status == "no_failures" for x in lower.shortfalls):
+        if not lower.found_failure or any(x.status == "no_failures" for x in lower.warnings):
             as_zero(pair, self.rng)
-        for label, outcome in (("Lower", pair.lower), ("Upper", upper)):
-            pair.notes += [f"{label} bound: {note}" for note in outcome.notes]
-            pair.shortfalls += [
-                Shortfall(status, f"{label} bound: {message}")
-                for status, message in outcome.shortfalls
+        for label, estimate in (("Lower", pair.lower), ("Upper", upper)):
+            pair.notes += [f"{label} bound: {note}" for note in estimate.notes]
+            pair.warnings += [
+                StatusWarning(status, f"{label} bound: {message}")
+                for status, message in estimate.warnings
             ]
         if pair.lower.pf > upper.pf:
             pair.notes.append("Sampling error crossed the two estimates; they are shown in order.")
@@ -249,15 +261,15 @@ class _Run:
         rows = int(min(_CURVE_BOXES, min(share, self.left) / each))
         if rows < _LEAST_CURVE_BOXES:
             return None
-        outcomes = (pair.lower, pair.upper)
-        u, weights = exceedance.towards_failure(self.rng, outcomes, self.function.dim, rows)
+        estimates = (pair.lower, pair.upper)
+        u, weights = exceedance.towards_failure(self.rng, estimates, self.function.dim, rows)
         return self._curves(u, weights, exact=False)
 
     def _curves(self, u: Array, weights: Array, exact: bool) -> exceedance.Curves | None:
-        least = 2 * self.imager.least_cost * len(u)
+        least = 2 * self.bounder.least_cost * len(u)
         if least > self.left:
             return None
-        allowance = min(self.left, 1.5 * sum(self.cost.values()) * len(u) + 2000 * exact)
-        ends, evaluations = exceedance.box_images(self.imager, u, max(allowance, least))
+        eval_budget = min(self.left, 1.5 * sum(self.cost.values()) * len(u) + 2000 * exact)
+        ends, evaluations = exceedance.box_images(self.bounder, u, max(eval_budget, least))
         self.session.charge("exceedance curves", evaluations)
         return exceedance.curves(ends, weights, exact)

@@ -9,16 +9,16 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.special import ndtri
 
-from pymc_reliability.analyses.random_sets.imaging import Imaging, calls_solver
+from pymc_reliability.analyses.imprecise.fuzzy import FuzzyRV
+from pymc_reliability.analyses.random_sets.exceedance import box_images
+from pymc_reliability.analyses.random_sets.images.options import ImageOptions, calls_solver
+from pymc_reliability.analyses.random_sets.nodes.focal_function import focal_function
+from pymc_reliability.analyses.random_sets.nodes.pbox import PBoxRV
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.focal import focal_function
+from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.lookup import find_model, find_variable
 from pymc_reliability.graph.lowering import is_random, shape_of
-from pymc_reliability.graph.model_function import find_model, find_variable
-from pymc_reliability.graph.numpy_backend import evaluate
-from pymc_reliability.graph.pbox import PBoxRV
-from pymc_reliability.inputs.fuzzy import FuzzyRV
-from pymc_reliability.sampling.problem import Array
-from pymc_reliability.sampling.random_sets.exceedance import box_images
 
 _BOXES = 4096
 _POINTS = 1000
@@ -70,7 +70,7 @@ def _cdf_bounds(model: pm.Model, x: Variable, name: str) -> CdfBounds:
     # A Latin hypercube, which for one random input is simply an even grid of levels.
     scores = np.tile(ndtri((np.arange(_BOXES) + 0.5) / _BOXES), (function.dim, 1))
     u = np.random.default_rng(0).permuted(scores, axis=1).T
-    ends = np.sort(box_images(Imaging().imager(function), u, np.inf)[0], axis=1)
+    ends = np.sort(box_images(ImageOptions().bounder(function), u, np.inf)[0], axis=1)
     low, high = np.quantile(ends[np.isfinite(ends)], [0.002, 0.998])
     inner = ends[(ends > low) & (ends < high)]
     if function.graph.nodes == [x] and isinstance(x.owner.op, PBoxRV) and len(inner):

@@ -1,1 +1,1 @@
-"""The verb ``system_bounds``. Internal."""
+"""Systems of failure modes."""

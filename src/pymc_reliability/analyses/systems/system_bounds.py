@@ -8,19 +8,20 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_reliability.analyses.bounds import APPROACHES, only_fixed_intervals
-from pymc_reliability.analyses.session import Checkpoint, Seed, Session, TargetCov
-from pymc_reliability.analyses.systems.findings import Findings
-from pymc_reliability.analyses.systems.intervals import interval_bounds
-from pymc_reliability.analyses.systems.precise import precise_bounds
-from pymc_reliability.analyses.systems.random_sets import random_set_bounds
+from pymc_reliability.analyses.imprecise.approach import APPROACHES, only_fixed_intervals
+from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
+from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.analyses.systems.linearity import pull_one_way
+from pymc_reliability.analyses.systems.mode_bounds.intervals import interval_bounds
+from pymc_reliability.analyses.systems.mode_bounds.precise import precise_bounds
+from pymc_reliability.analyses.systems.mode_bounds.random_sets import random_set_bounds
+from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
+from pymc_reliability.analyses.systems.nodes import structure_of
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.batched import Backend
-from pymc_reliability.graph.linearity import pull_one_way
+from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lowering import is_random
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.inputs.imprecise import imprecise_nodes
-from pymc_reliability.inputs.systems import structure_of
 
 _INTERVALS = (
     "The least and the greatest probability that the system {name} fails, and that each of its "
@@ -110,34 +111,32 @@ def system_bounds(
             f"'{name}' is not a system, so it has no modes. Make it with pmr.series, pmr.parallel "
             "or pmr.k_out_of_n."
         )
-    findings = Findings(session, structure)
+    result = SystemResult(session, structure)
     nodes = imprecise_nodes(session.model, [session.g])
     question = f"The probability that the system {name} fails, and that each of its modes does."
     fixed_unknowns = only_fixed_intervals(session.model, session.g)
     with session:
         if not nodes:
-            precise_bounds(findings)
+            precise_bounds(result)
         elif approach == "random_set" or (approach == "auto" and not fixed_unknowns):
-            random_set_bounds(findings)
+            random_set_bounds(result)
             question = _RANDOM_SETS.format(name=name)
         else:
-            interval_bounds(findings, approach)
+            interval_bounds(result, approach)
             question = _INTERVALS.format(name=name)
     if nodes:
-        _compare_independences(findings, nodes)
-    findings.weigh_modes()
-    return session.finish(
-        findings.groups, question, findings.shortfalls, findings.notes, **findings.attrs
-    )
+        _compare_independences(result, nodes)
+    result.weigh_modes()
+    return session.finish(result.groups, question, result.warnings, result.notes, **result.attrs)
 
 
-def _compare_independences(findings: Findings, nodes: list[Variable]) -> None:
+def _compare_independences(result: SystemResult, nodes: list[Variable]) -> None:
     """The two coincide if every focal box has its least and greatest g at the same two corners."""
-    session = findings.session
+    session = result.session
     plain = not any(is_random(x) for node in nodes for x in ancestors(node.owner.inputs))
     coincide = False
     if plain:
         function = model_function(session.model, session.g, nodes)
         coincide = pull_one_way(function, *(np.ones(x.type.shape) for x in function.placeholders))
-    findings.attrs["independences_coincide"] = int(coincide)
-    findings.notes.append(_COINCIDE if coincide else _MAY_DIFFER)
+    result.attrs["independences_coincide"] = int(coincide)
+    result.notes.append(_COINCIDE if coincide else _MAY_DIFFER)

@@ -1,0 +1,1 @@
+"""pf given the model's own data."""

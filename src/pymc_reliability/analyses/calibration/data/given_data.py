@@ -1,0 +1,95 @@
+"""``estimate`` on a model with observed data or potentials."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
+from pymc_reliability.analyses.calibration.data.moves import CountedLikelihood
+from pymc_reliability.analyses.calibration.data.posterior_law import Update, update
+from pymc_reliability.analyses.calibration.data.tempering import Posterior
+from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.observed import data_nodes, observed_under
+from pymc_reliability.results.tree import Groups, groups_of, posterior_group
+
+# Overflow far out in a vague prior makes a few NaN, which no user needs to hear of.
+_UNDEFINED_SHARE = 0.02
+
+
+def estimate_given_data(session: Session) -> xr.DataTree:
+    model = session.model
+    limit_state, likelihood = conditioned_model(model, session.g).bind(session.backend)
+    name = limit_state.function.name
+    if not limit_state.dim:
+        raise InputError(f"Neither '{name}' nor the data depend on any random variable.")
+    with session:
+        budget = session.budget(session.max_evals)
+        result = update(session.rng.spawn(1)[0], limit_state, likelihood, session.method, budget)
+
+    estimate, data, posterior = result.estimate, result.updated.data, result.updated.posterior
+    observed = [x.name for x in data_nodes(model)]
+    groups = groups_of(session.rng, estimate, session.naming(limit_state))
+    totals = {"log_evidence": posterior.log_evidence, "n_likelihood_evals": np.int64(data.n_evals)}
+    groups["estimate"] = groups["estimate"].assign(totals)
+    groups |= _calibration_groups(result, observed)
+    groups["calibration"] = groups["calibration"].assign(totals)
+
+    notes = [
+        f"The log evidence is {posterior.log_evidence:.2f} ± {posterior.evidence_cov:.2f}. The "
+        f"likelihood was evaluated {data.n_evals:,} times, apart from n_evals.",
+        *estimate.notes,
+    ]
+    if fixed := observed_under(model, [session.g]):
+        names = ", ".join(x.name for x in fixed)
+        notes.append(f"{name} depends on {names}, which stood at the observed values.")
+    return session.finish(
+        groups,
+        f"The probability that {name} ≤ 0, given the data ({', '.join(observed)}).",
+        [*estimate.warnings, *_undefined(data)],
+        notes,
+        method_used=estimate.method,
+    )
+
+
+def _calibration_groups(result: Update, observed: list[str]) -> Groups:
+    posterior, before = result.updated.posterior, result.before
+    variables = {
+        "log_evidence_error": posterior.evidence_cov,
+        "n_likelihood_undefined": np.int64(result.updated.data.n_undefined),
+        "n_modes": np.int64(len(posterior.gaussian_mixture.modes().weights)),
+    }
+    groups = {
+        "calibration": xr.Dataset(variables, {"observed": observed}, {"source": "data"}),
+        "tempering": _tempering_group(posterior),
+    }
+    if before is not None and before.found_failure:
+        groups["calibration"] = groups["calibration"].assign(prior_pf=before.pf)
+        groups["before_data"] = posterior_group(before.posterior)
+    return groups
+
+
+def _tempering_group(posterior: Posterior) -> xr.Dataset:
+    runs = posterior.runs
+    depth = max(len(run.levels) for run in runs)
+    table = np.full((3, len(runs), depth), np.nan)
+    for k, run in enumerate(runs):
+        for j, level in enumerate(run.levels):
+            table[:, k, j] = level.threshold, level.acceptance, level.ess
+    columns = zip(("power", "acceptance", "ess"), table, strict=True)
+    return xr.Dataset(
+        {name: (("chain", "level"), values) for name, values in columns}
+        | {"log_evidence": ("chain", [run.log_evidence for run in runs])},
+        {"chain": np.arange(len(runs)), "level": np.arange(depth)},
+    )
+
+
+def _undefined(data: CountedLikelihood) -> list[StatusWarning]:
+    if data.undefined_at is None or data.n_undefined < _UNDEFINED_SHARE * data.n_evals:
+        return []
+    message = (
+        f"The likelihood was NaN in {data.n_undefined / data.n_evals:.0%} of its evaluations, as "
+        f"at {data.likelihood.describe(data.undefined_at)}. Such inputs were taken as ruled out "
+        "by the data. If they are possible, define the likelihood there."
+    )
+    return [StatusWarning("likelihood_undefined", message)]

@@ -1,0 +1,1 @@
+"""pf over the draws of an existing calibration."""

@@ -1,0 +1,123 @@
+"""Read the draws of an existing calibration, and measure how well they mixed."""
+
+from dataclasses import dataclass
+from hashlib import sha256
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.errors import InputError
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Draws by chain and draw. ``observed`` names their data, and is None if that is unknown."""
+
+    posterior: xr.Dataset
+    divergences: int = 0
+    observed: frozenset[str] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def digest(self) -> str:
+        """Tells one posterior from another, so that a checkpoint is not resumed on new draws."""
+        digest = sha256()
+        for name, draws in self.posterior.data_vars.items():
+            digest.update(f"{name}{draws.shape}".encode())
+            if draws.dtype.kind in "fiub":
+                digest.update(np.ascontiguousarray(draws.values))
+        return digest.hexdigest()[:16]
+
+    def __contains__(self, variable: Variable) -> bool:
+        return variable.name in self.posterior.data_vars
+
+
+def read_calibration(source: Any) -> Calibration:
+    if isinstance(source, str | PathLike):
+        source = _opened(Path(source))
+    if isinstance(source, xr.DataTree):
+        if "posterior" in source.children:
+            return _from_tree(source, source["posterior"])
+        if source.parent is not None:
+            return _from_tree(source.parent, source)
+        if not source.data_vars:
+            groups = ", ".join(source.children) or "none"
+            raise InputError(f"The calibration has no group 'posterior'. Its groups: {groups}.")
+        source = source.to_dataset()
+    elif isinstance(source, xr.DataArray) and source.name:
+        source = source.to_dataset()
+    if not isinstance(source, xr.Dataset):
+        raise InputError(
+            "posterior must be a DataTree such as pm.sample returns, a Dataset with dimensions "
+            f"chain and draw, or the path of a netCDF file, not {type(source).__name__}."
+        )
+    return Calibration(_by_chain(source))
+
+
+def _opened(path: Path) -> xr.DataTree:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path) as opened:
+            return opened.load()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged or is not a netCDF file: {error}") from error
+
+
+def _from_tree(tree: xr.DataTree, group: xr.DataTree) -> Calibration:
+    stats = tree.children.get("sample_stats")
+    diverging = stats["diverging"].sum() if stats is not None and "diverging" in stats else 0
+    observed: frozenset[str] | None = None if stats is None else frozenset()
+    if "observed_data" in tree.children:
+        observed = frozenset(map(str, tree["observed_data"].data_vars))
+    return Calibration(_by_chain(group.to_dataset()), int(diverging), observed)
+
+
+def _by_chain(posterior: xr.Dataset) -> xr.Dataset:
+    if "sample" in posterior.dims and "draw" not in posterior.dims:  # from az.extract
+        posterior = posterior.drop_vars(["sample", "chain", "draw"], errors="ignore")
+        posterior = posterior.rename(sample="draw")
+    if "draw" not in posterior.dims:
+        raise InputError(
+            f"The posterior must have dimensions chain and draw, but has {list(posterior.dims)}."
+        )
+    if "chain" not in posterior.dims:
+        posterior = posterior.drop_vars("chain", errors="ignore").expand_dims("chain")
+    if not posterior.sizes["chain"] * posterior.sizes["draw"]:
+        raise InputError("The posterior has no draws.")
+    return posterior
+
+
+def _halves(draws: Array) -> Array:
+    """A single chain as two, so that a drift shows."""
+    half = draws.shape[1] // 2
+    return draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
+
+
+def largest_r_hat(draws: Array) -> float:
+    """The largest over the last axis; NaN if the chains are too short to tell."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    varying = _halves(draws[..., np.ptp(draws.astype(float), axis=(0, 1)) > 0]).astype(float)
+    if varying.shape[1] < 20 or not varying.size:
+        return np.nan
+    with np.errstate(all="ignore"):
+        return float(np.fmax.reduce(array_stats.rhat(varying, chain_axis=0, draw_axis=1)))
+
+
+def chain_efficiency(calibration: Calibration, values: Array) -> float:
+    """The effective size of one number per draw, as a share of the draws."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    if calibration.shape[1] < 20 or not np.ptp(values):
+        return 1.0
+    ess = array_stats.ess(values.reshape(calibration.shape), method="bulk")
+    return float(np.clip(np.nan_to_num(ess / values.size, nan=1.0), 1 / values.size, 1.0))

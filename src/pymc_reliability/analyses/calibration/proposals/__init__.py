@@ -1,0 +1,1 @@
+"""Densities that stand in for a posterior."""

@@ -1,0 +1,342 @@
+"""A curve from separate estimates, at nodes placed where interpolation is least sure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from pymc_reliability.analyses.curves.curve import CURVE_DRAWS, Curve, CurveEstimate
+from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.posterior import upper_bound
+from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.susi.family import (
+    Family,
+    not_monotone,
+    scan_budget,
+    thinning_value,
+    turns,
+)
+from pymc_reliability.estimators.susi.interpolation import interpolate, interpolation_error
+
+LEAST_NODES, MOST_NODES = 5, 24
+# The default estimator reaches a few percent on a smooth problem with this many evaluations.
+_NODE_EVALS = 5000
+_LEAST_NODE_EVALS = 220
+# A step toward a stretch without failures keeps this share of the failures that are known.
+_MARCH = (0.005, 0.025)
+_MARCH_POINTS = 150
+# Such a step waits until the interpolation error elsewhere is below this.
+_OPEN_DOUBT = 0.15
+
+
+@dataclass(frozen=True)
+class Started:
+    """A limit state whose search for design points also begins at those of its neighbours."""
+
+    inner: LimitState
+    starts: Array
+
+    @property
+    def dim(self) -> int:
+        return self.inner.dim
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "inner":
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __call__(self, u: Array) -> Array:
+        return self.inner(u)
+
+
+def _found(estimate: Estimate) -> bool:
+    return all(each.status != "no_failures" for each in estimate.warnings)
+
+
+def _errors(y: Array, log_q: Array, noise: Array, found: Array) -> Array:
+    """The interpolation error of each interval; 0 where an end is only a bound."""
+    error = np.zeros(len(y) - 1)
+    if (closed := found[:-1] & found[1:]).any():
+        errors = interpolation_error(y[found], log_q[found], noise[found])
+        error[closed] = errors[np.cumsum(found)[:-1][closed] - 1]
+    return error
+
+
+class NodeSearch:
+    """Estimates along a family. ``solve(limit_state, max_evals)`` makes and reports one.
+
+    If y has a distribution, ``mass`` gives its probability between each two cuts on the last axis.
+    That draws nodes to where the model's own pf comes from.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        family: Family,
+        solve: Callable[[LimitState, int], Estimate],
+        budget: Budget,
+        p_min: float,
+        mass: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.rng, self.family, self.solve, self.budget = rng, family, solve, budget
+        self.floor, self.mass = np.log(p_min), mass
+        self.problem = Problem(family.at(family.span[0]), budget.max_evals, budget.report)
+        self.estimates: dict[float, Estimate] = {}
+        self.doubt = 0.0
+        self._eval_budgets: dict[float, float] = {}
+
+    def run(self, reserved_evals: float, poor_cov: float) -> None:
+        """Add nodes until the curve is sure, or only ``reserved_evals`` evaluations are left.
+
+        A node whose c.o.v. is above ``poor_cov`` is estimated again if the budget allows.
+        """
+        for_nodes = self.problem.remaining - reserved_evals
+        if for_nodes < LEAST_NODES * _LEAST_NODE_EVALS:
+            raise InputError(
+                f"max_evals={self.budget.max_evals} is too small for a curve, which needs at least "
+                f"{int(1.05 * LEAST_NODES * _LEAST_NODE_EVALS):,} evaluations. Raise it."
+            )
+        start, end = self.family.span
+        most = min(MOST_NODES, int(end - start + 1)) if self.family.integer else MOST_NODES
+        planned = min(max(int(for_nodes / _NODE_EVALS), LEAST_NODES), most)
+        tolerance = 0.0 if self.budget.fill else (self.budget.target_cov or 0.05) / 3
+        for y in self.family.span:
+            self._add(
+                y, (self.problem.remaining - reserved_evals) / (planned - len(self.estimates))
+            )
+        while True:
+            need = self._neediest()
+            self.doubt = need[0] if need else 0.0
+            count, spare = len(self.estimates), self.problem.remaining - reserved_evals
+            settled = need is None or count >= most
+            settled |= count >= LEAST_NODES and self.doubt < tolerance
+            if (settled or count >= LEAST_NODES) and self._repeat_poorest(spare, poor_cov):
+                continue
+            usual = np.median([estimate.n_evals for estimate in self.estimates.values()])
+            if (
+                need is None
+                or settled
+                or spare < max(_LEAST_NODE_EVALS, 0.6 * usual * (count >= planned))
+            ):
+                return
+            y = self._place(need[1], need[2], (spare - _LEAST_NODE_EVALS) / 5)
+            spare = self.problem.remaining - reserved_evals
+            share = (
+                spare / (planned - count) if count < planned else min(spare, for_nodes / planned)
+            )
+            self._add(y, max(share, _LEAST_NODE_EVALS))
+
+    def _repeat_poorest(self, spare: float, poor_cov: float) -> bool:
+        """Estimate a node afresh, with more evaluations, if their lack made it the weak spot."""
+        y, log_q, noise, found = self.table()
+        allowed = np.array([self._eval_budgets[each] for each in y])
+        starved = np.array([each.n_evals for each in self.estimates.values()]) > 0.7 * allowed
+        poor = found & starved & (log_q > self.floor) & (1.5 * allowed < spare)
+        k = int(np.argmax(noise * poor))
+        if not poor[k] or noise[k] <= max(poor_cov, self.doubt):
+            return False
+        before = self.estimates[y[k]]
+        self._add(float(y[k]), min(spare, 2.5 * allowed[k]))
+        # The first estimate stands if it saw far more, which the second must then have missed.
+        if np.quantile(before.posterior, 0.01) > upper_bound(self.estimates[y[k]].posterior):
+            self.estimates[y[k]] = before
+        return True
+
+    def _add(self, y: float, eval_budget: float) -> None:
+        nearest = sorted(self.estimates, key=lambda other: abs(other - y))[:2]
+        starts = [point.u for node in nearest for point in self.estimates[node].design_points[:3]]
+        limit_state = self.family.at(y)
+        estimate = self.solve(
+            Started(limit_state, np.array(starts)) if starts else limit_state, int(eval_budget)
+        )
+        self.problem.n_evals += estimate.n_evals
+        self._eval_budgets[y] = eval_budget
+        self.estimates = dict(sorted({**self.estimates, y: estimate}.items()))
+
+    def table(self) -> tuple[Array, Array, Array, Array]:
+        """y, log q, its standard error, and whether a failure was found, by node."""
+        estimates = self.estimates.values()
+        return (
+            np.array(list(self.estimates)),
+            np.log([max(each.pf, 1e-300) for each in estimates]),
+            np.array([np.log(each.posterior).std() + 1e-9 for each in estimates]),
+            np.array([_found(each) for each in estimates]),
+        )
+
+    def _neediest(self) -> tuple[float, float, float] | None:
+        """The interval whose doubt in log q counts for most: that doubt, and its ends."""
+        y, log_q, noise, found = self.table()
+        if not found.any() and len(y) > 2:
+            return None
+        top = np.maximum(*(np.where(found, log_q, -np.inf)[part] for part in np.s_[:-1, 1:]))
+        closed = found[:-1] & found[1:]
+        above = np.clip((top - self.floor) / (np.abs(np.diff(log_q)) + 1e-9), 0.0, 1.0)
+        error = np.where(closed, _errors(y, log_q, noise, found) * above**2, _OPEN_DOUBT)
+        error *= (top > self.floor) | ~found.any()
+        width = np.diff(y)
+        matters = width * (error > 0)
+        weight = np.where(closed, matters / max(matters[closed].sum(), 1e-300), 1.0)
+        if self.mass is not None and found.any():
+            cuts = np.linspace(y[:-1], y[1:], 9, axis=1)
+            middle = interpolate(y[found], log_q[found], (cuts[:, 1:] + cuts[:, :-1]) / 2)
+            share = (self.mass(cuts) * np.exp(np.where(closed[:, None], middle, top[:, None]))).sum(
+                1
+            )
+            share /= max(share.sum(), 1e-300)
+            weight = np.where(closed, 0.3 * weight + share, 1 + share)
+        doubt = error * np.where(closed, np.minimum(4 * weight, 1.0), weight)
+        if len(y) < LEAST_NODES:  # too few to judge by, so look where nothing has looked
+            doubt = doubt + 0.01 * width / width.sum()
+        usable = [self.family.between(a, b) is not None for a, b in pairwise(y)]
+        if not any(usable):
+            return None
+        best = int(np.argmax(np.where(usable, doubt + 1e-9 * width / width.sum(), -1.0)))
+        return float(doubt[best]), float(y[best]), float(y[best + 1])
+
+    def _place(self, left: float, right: float, eval_budget: float) -> float:
+        """The next node inside an interval."""
+        y, log_q, _, found = self.table()
+        ends = self.estimates[left], self.estimates[right]
+        guess = None
+        if all(_found(each) for each in ends):
+            inside = np.linspace(left, right, 101)
+            inside = inside[interpolate(y[found], log_q[found], inside) > self.floor - 12]
+            guess = float(inside.mean()) if len(inside) else None
+        elif any(len(each.sample) for each in ends):
+            way, sample = (left, right), ends[0].sample
+            if not len(sample):
+                way, sample = (right, left), ends[1].sample
+            trials = self.problem.view(self.problem.limit_state)
+            trials.max_evals = eval_budget
+            size = int(min(_MARCH_POINTS, eval_budget / 4))
+            if size >= 10:
+                u = sample.u[resample(self.rng, sample.weight, size)]
+                guess = thinning_value(trials, self.family, u, way, _MARCH)[0].y
+        place = self.family.between(left, right, guess)
+        assert place is not None
+        return place
+
+    def failures(self) -> Array:
+        """A few likely failures from each node that matters."""
+        points = [np.empty((0, self.problem.dim))]
+        for estimate in self.estimates.values():
+            if len(sample := estimate.sample) and np.log(estimate.pf) > self.floor:
+                points.append(sample.u[resample(self.rng, sample.weight, 8)])
+            elif not len(sample):
+                points += [1.02 * point.u[None] for point in estimate.design_points]
+        return np.concatenate(points)
+
+
+def node_curve(search: NodeSearch, cov_limit: float, direction: int = 0) -> CurveEstimate:
+    """Run the search and join its nodes. A ``direction`` that is known is not checked."""
+    rng, family = search.rng, search.family
+    scanning = 0 if direction else scan_budget(search.problem.remaining)
+    search.run(scanning, min(cov_limit, 2 * (search.budget.target_cov or 0.05)))
+    y, log_q, noise, found = search.table()
+    warnings = []
+    if not direction:
+        ways = turns(rng, search.problem, family, search.failures(), scanning)
+        direction, odd = _direction(y, log_q, noise, found, ways)
+        if odd is not None:
+            consequence = (
+                "The nodes hold, but a peak between them may be missed and the staircases are no "
+                "bounds. Split span where the trend turns."
+            )
+            warnings.append(not_monotone(family, odd, consequence))
+
+    draws = np.log([each.posterior[:CURVE_DRAWS] for each in search.estimates.values()]).T
+    if direction:
+        log_q, draws = _monotone(log_q, draws, noise, found, direction)
+    # Between nodes the posterior mixes their errors linearly, which a cubic does less evenly.
+    error = np.hypot(_errors(y, log_q, noise, found), 0.2 * (noise[:-1] + noise[1:]))
+    wiggle = error * rng.standard_normal((CURVE_DRAWS, len(error)))
+    curve = Curve(y, log_q, found, draws, wiggle, direction, family.integer)
+
+    relevant = _relevant(search, curve)
+    warnings += _warnings(search, relevant, cov_limit)
+    notes = [f"The curve joins {len(y)} separate estimates."]
+    if found.any() and not found.all():
+        notes.append("Where cov is infinite no failure was found, and pf is an upper bound.")
+    return CurveEstimate(
+        curve,
+        ", ".join(sorted({each.method for each in search.estimates.values()})),
+        {f"node_{k}": relevant[at] for k, at in enumerate(y[:: family.sign]) if at in relevant},
+        tuple(warnings),
+        tuple(notes),
+    )
+
+
+def _direction(
+    y: Array, log_q: Array, noise: Array, found: Array, ways: dict[int, float]
+) -> tuple[int, float | None]:
+    """The way that q goes, or 0 and a y at which samples or nodes go against the trend."""
+    level = np.where(found, log_q, -np.inf)
+    trend = 1 if level[-1] > level[0] else -1
+    if len(ways) == 1:
+        [trend] = ways
+    if -trend in ways:
+        return 0, ways[-trend]
+    y, log_q, noise = y[found], log_q[found], noise[found]
+    against = -trend * np.diff(log_q) - 4.5 * np.hypot(noise[:-1], noise[1:]) - 0.02
+    if (against > 0).any():
+        return 0, float(y[1:][np.argmax(against)])
+    return trend, None
+
+
+def _monotone(
+    log_q: Array, draws: Array, noise: Array, found: Array, direction: int
+) -> tuple[Array, Array]:
+    """Take out the inversions that noise made, and let each node bound those safer than it."""
+    rows = np.vstack([log_q, draws])
+    for row in rows:
+        if (direction * np.diff(row[found]) < 0).any():
+            weights = 1 / np.maximum(noise[found], 1e-3) ** 2
+            row[found] = isotonic_regression(
+                row[found], weights=weights, increasing=direction > 0
+            ).x
+    falling = rows[:, ::-direction]
+    for k in np.flatnonzero(~found[::-direction]).tolist():
+        falling[:, k] = np.minimum(falling[:, k], falling[:, max(k - 1, 0)])
+        safer = falling[:, k + 1 :][:, found[::-direction][k + 1 :]]
+        falling[:, k] = np.maximum(falling[:, k], safer.max(axis=1, initial=-np.inf))
+    return rows[0], rows[1:]
+
+
+def _relevant(search: NodeSearch, curve: Curve) -> dict[float, Estimate]:
+    """The estimates whose quality matters, because pf may lie above ``p_min`` there."""
+    return {
+        y: estimate
+        for (y, estimate), log_q in zip(search.estimates.items(), curve.log_q, strict=True)
+        if not curve.found.any()
+        or (np.log(upper_bound(estimate.posterior)) if _found(estimate) else log_q) > search.floor
+    }
+
+
+def _warnings(
+    search: NodeSearch, relevant: dict[float, Estimate], cov_limit: float
+) -> list[StatusWarning]:
+    """Each kind of trouble once, at the first node that had it."""
+    family, worst = search.family, search.doubt
+    first: dict[str, StatusWarning] = {}
+    for y, estimate in relevant.items():
+        worst = max(worst, estimate.cov if np.isfinite(estimate.cov) else 0.0)
+        for each in estimate.warnings:
+            if each.status != "max_evals":
+                located = each._replace(message=f"At {family.label(y)}: {each.message}")
+                first.setdefault(each.status, located)
+    warnings = list(first.values())
+    if worst > cov_limit:
+        message = (
+            f"With {len(search.estimates)} nodes the curve's c.o.v. is still {worst:.2g} in "
+            f"places, above {cov_limit:.2g}. Raise max_evals, or narrow span."
+        )
+        warnings.append(StatusWarning("max_evals", message))
+    return warnings

@@ -1,0 +1,1 @@
+"""The imprecise nodes that both parametric and random-set analyses read."""

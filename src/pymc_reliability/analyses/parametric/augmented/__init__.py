@@ -1,0 +1,1 @@
+"""The augmented space integral (Yuan et al. 2021)."""

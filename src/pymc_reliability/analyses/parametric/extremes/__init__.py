@@ -1,0 +1,1 @@
+"""The least and the greatest pf over a box of hyper-parameters."""

@@ -1,0 +1,1 @@
+"""Surrogates for pf by intervening variables (Valdebenito et al. 2020)."""

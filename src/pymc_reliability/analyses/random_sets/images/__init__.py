@@ -1,0 +1,1 @@
+"""The least and the greatest g over a focal box."""

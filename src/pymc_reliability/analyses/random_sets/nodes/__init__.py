@@ -1,0 +1,1 @@
+"""P-boxes and Dempster-Shafer structures, and any imprecise node as a random interval."""

@@ -1,0 +1,1 @@
+"""pf at other values of parameters, from failures already drawn."""

@@ -1,0 +1,1 @@
+"""Derivatives of pf, and a ranking of the inputs."""

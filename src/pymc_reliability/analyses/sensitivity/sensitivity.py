@@ -1,0 +1,135 @@
+"""How pf depends on the inputs and their parameters, from samples already drawn."""
+
+import json
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+from scipy.special import log_ndtr, softmax
+
+from pymc_reliability.analyses.sensitivity.scores import Score, Scores
+from pymc_reliability.core.failure_sample import FailureSample, family_error
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.backends.batched import operations
+from pymc_reliability.graph.lookup import find_limit_state, find_model
+from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.inputs.marginal import MarginalOp
+from pymc_reliability.results.io import check_result
+from pymc_reliability.results.tree import notes_of, weighted_sample
+
+
+def sensitivity(
+    dt: xr.DataTree, *, model: pm.Model | None = None, g: Variable | None = None
+) -> xr.DataTree:
+    """∂pf/∂θ for each distribution parameter, and a ranking of the inputs. g is not evaluated.
+
+    Parameters
+    ----------
+    dt : DataTree
+        A result of ``estimate``. After FORM or SORM there is a ranking alone.
+    model : Model, optional
+        The model that ``dt`` came from, with the same data.
+    g : TensorVariable, optional
+        The limit state, if it is not a named variable of the model.
+
+    Returns
+    -------
+    DataTree
+        ``dt`` with two more groups. ``sensitivity`` has ``derivative``, its standard error
+        ``se``, the parameter's ``value`` and the ``elasticity`` with its ``elasticity_se``, by
+        ``parameter``: ``"x.mu"``,
+        ``"x.sigma[0]"``, ``"x.mean"`` for ``from_moments``, or the name of a ``pm.Data``. A
+        derivative that the score function cannot give is NaN, and a note says why.
+        ``importance`` has each input's share, its ``se``, and its mean normal score given
+        failure, ``shift``, the most important first.
+    """
+    if check_result(dt).attrs["kind"] != "estimate" or "weighted" not in dt.children:
+        if dt.attrs["kind"] == "estimate" and dt.attrs["method"] in ("form", "sorm"):
+            return dt.assign(importance=xr.DataTree(_first_order_ranking(dt)))
+        raise InputError("sensitivity needs a result of pmr.estimate that found failures.")
+    model = find_model(model)
+    if model.root.observed_RVs or model.root.potentials or "calibration" in dt.children:
+        raise InputError("sensitivity does not handle results that are conditioned on data.")
+    if g is None and dt.attrs["limit_state"] not in model.root.named_vars:
+        raise InputError("The limit state is not a named variable of this model. Pass it as g=.")
+    g = find_limit_state(model, dt.attrs["limit_state"] if g is None else g)
+    sample, function = weighted_sample(dt), model_function(model, g)
+
+    same_inputs = function.labels() == list(dt["weighted"]["input"].values)
+    values = function.physical(sample.u) if same_inputs else {}
+    stored = dt["weighted_values"]
+    if not same_inputs or not all(
+        name not in stored or np.allclose(value, stored[name], rtol=1e-8, atol=0, equal_nan=True)
+        for name, value in values.items()
+    ):
+        raise InputError(
+            "The model or its data differ from those that this result came from. Pass that "
+            "model, or estimate again."
+        )
+
+    scores = Scores(model, g, values).all()
+    notes = [f"∂pf/∂({s.name}) is not available: {s.obstacle}." for s in scores if s.obstacle]
+    if any(isinstance(op, MarginalOp) for op in operations([g])):
+        notes.append("Parameters of copulas and Marginal nodes are left out: use pmr.pf_function.")
+    groups = {"importance": _ranking(sample, function.labels())}
+    if scores:
+        groups["sensitivity"] = _derivatives(sample, scores)
+    result = dt.assign({name: xr.DataTree(group) for name, group in groups.items()})
+    result.attrs = dt.attrs | {"notes": json.dumps(list(dict.fromkeys(notes_of(dt) + notes)))}
+    return result
+
+
+def _derivatives(sample: FailureSample, scores: list[Score]) -> xr.Dataset:
+    labels = [
+        f"{s.name}{list(i)}" if i else s.name for s in scores for i in np.ndindex(s.value.shape)
+    ]
+    slopes = np.concatenate(
+        [
+            np.full((s.value.size, len(sample)), np.nan)
+            if s.slopes is None
+            else s.slopes.reshape(len(sample), -1).T
+            for s in scores
+        ]
+    )
+    terms = slopes * (sample.weight / sample.pf)
+    value = np.concatenate([s.value.ravel() for s in scores])
+    variables = {
+        "derivative": terms.sum(axis=1) * sample.pf,
+        "se": family_error(terms, sample.family, sample.n_families) * sample.pf,
+        "value": value,
+        "elasticity": terms.sum(axis=1) * value,
+        # The error of pf itself cancels in this ratio.
+        "elasticity_se": np.abs(value)
+        * family_error(
+            terms - np.outer(terms.sum(axis=1), sample.weight / sample.pf),
+            sample.family,
+            sample.n_families,
+        ),
+    }
+    return xr.Dataset({k: ("parameter", v) for k, v in variables.items()}, {"parameter": labels})
+
+
+def _ranking(sample: FailureSample, inputs: list[str]) -> xr.Dataset:
+    """By |E[u² | failure] − 1|: FORM's α² for a plane, but it also sees symmetric regions."""
+    weight = sample.weight / sample.pf
+    square = weight @ sample.u**2
+    total = np.abs(square - 1).sum()
+    error = family_error((sample.u**2 - square).T * weight, sample.family, sample.n_families)
+    return _ranked(inputs, np.abs(square - 1) / total, error / total, weight @ sample.u)
+
+
+def _first_order_ranking(dt: xr.DataTree) -> xr.Dataset:
+    points = dt["design_points"]
+    shares = softmax(log_ndtr(-points["beta"].values))
+    importance = shares @ points["importance"].values
+    return _ranked(
+        list(points["input"].values), importance, importance * np.nan, shares @ points["u"].values
+    )
+
+
+def _ranked(inputs: list[str], *columns: np.ndarray) -> xr.Dataset:
+    variables = {
+        k: ("input", v) for k, v in zip(("importance", "se", "shift"), columns, strict=True)
+    }
+    return xr.Dataset(variables, {"input": inputs}).isel(input=np.argsort(-columns[0]))

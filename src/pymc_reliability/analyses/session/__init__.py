@@ -1,0 +1,1 @@
+"""What every sampling verb shares."""

@@ -1,0 +1,198 @@
+"""What every sampling verb shares: its common arguments, its generator, and its tree's root."""
+
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_reliability.analyses.session.arguments import (
+    Checkpoint,
+    Seed,
+    TargetCov,
+    as_backend,
+    as_count,
+    as_path,
+    as_seed,
+    as_target,
+)
+from pymc_reliability.analyses.session.naming import naming_of
+from pymc_reliability.analyses.session.progress import ProgressBar
+from pymc_reliability.analyses.session.runtime import Runtime
+from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.errors import InputError, ReliabilityWarning
+from pymc_reliability.estimators.method import Method, MonteCarlo, Subset, as_method
+from pymc_reliability.estimators.solve import solve
+from pymc_reliability.graph.backends.batched import Backend
+from pymc_reliability.graph.lookup import find_limit_state, find_model
+from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
+from pymc_reliability.results.tree import Groups, Naming, assemble
+from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
+
+DEFAULT_CHAINS = 4
+_PACKAGE = str(Path(__file__).parents[2])
+
+
+class Session:
+    """One call of a verb. Sample inside ``with session:``, then call :meth:`finish`.
+
+    ``options`` are the verb's own arguments, as JSON values, and are recorded in the tree.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        g: Variable | str,
+        *,
+        model: pm.Model | None,
+        method: Any,
+        random_seed: Seed,
+        chains: int | None,
+        cores: int | None,
+        progressbar: bool,
+        max_evals: int | None,
+        target_cov: TargetCov,
+        executor: Any,
+        checkpoint: Checkpoint,
+        backend: Backend | None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.kind = kind
+        self.model = find_model(model)
+        self.g = find_limit_state(self.model, g)
+        self.method: Method = as_method(method)
+        self.executor, self.checkpoint = executor, as_path(checkpoint)
+        if random_seed is None and self.checkpoint is not None:
+            random_seed = stored_seed(self.checkpoint)
+        self.seed = as_seed(random_seed)
+        self.rng = np.random.default_rng(self.seed)
+        self.chains = as_count("chains", chains) or DEFAULT_CHAINS
+        self.cores = as_count("cores", cores) or 1
+        self.max_evals = as_count("max_evals", max_evals)
+        self.fill = target_cov is None
+        self.target_cov = as_target(target_cov, self.method)
+        planned = self.method.planned_evals(self.chains)
+        self.backend = as_backend(backend, max(planned, self.fill * (self.max_evals or 0)))
+        self.options = dict(options or {})
+        tolerant = self.options.get("on_error") == "bound"
+        self._runtime = Runtime(self.model, self.g, executor, self.cores, self.checkpoint, tolerant)
+        self._bar = ProgressBar(bool(progressbar), self.max_evals if self.fill else None)
+        self._stacks: list[ExitStack] = []
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            if not self._stacks:
+                stack.enter_context(self._runtime.running(self._identity))
+                stack.enter_context(self._bar)
+            self._stacks.append(stack.pop_all())
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stacks.pop().__exit__(*error)
+
+    def _identity(self) -> dict[str, Any]:
+        """What a checkpoint must match. A run that failures stopped may go on with on_error."""
+        settings = {"method": self.method.name, "backend": self.backend, **self.settings}
+        settings.pop("on_error", None)
+        settings = json.loads(json.dumps(settings, default=_plain), parse_constant=str)
+        return {"kind": self.kind, "seed": self.seed, "settings": settings}
+
+    @property
+    def n_evals(self) -> int:
+        """Evaluations so far, by every estimate and every call of :meth:`charge`."""
+        return self._bar.evaluations
+
+    def charge(self, stage: str, evaluations: int) -> None:
+        self._bar.report(stage, evaluations)
+
+    def share(self, parts: float) -> int | None:
+        """One of ``parts`` equal shares of the evaluations left; None if there is no cap."""
+        return None if self.max_evals is None else int((self.max_evals - self.n_evals) / parts)
+
+    def budget(self, max_evals: int | None) -> Budget:
+        chain_map = self._runtime.chain_map(None, stops_at_nan=False)
+        return Budget(self.chains, max_evals, self.target_cov, self.fill, chain_map, self.charge)
+
+    def solve(
+        self,
+        limit_state: LimitState,
+        max_evals: int | None,
+        method: Method | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Estimate:
+        """One estimate. Pass equal generators to two calls for common random numbers."""
+        rng = self.rng.spawn(1)[0] if rng is None else rng
+        method, limit_state = method or self.method, self._runtime.traced(limit_state)
+        stops_at_nan = isinstance(method, MonteCarlo | Subset)
+        chain_map = self._runtime.chain_map(limit_state, stops_at_nan)
+        return solve(rng, limit_state, method, replace(self.budget(max_evals), map=chain_map))
+
+    def limit_state(self, function: ModelFunction, *given: Any) -> GraphLimitState:
+        if not function.dim:
+            raise InputError(
+                f"The limit state '{function.name}' does not depend on any random variable. "
+                "Make at least one of its inputs a PyMC distribution."
+            )
+        return function.limit_state(*given, backend=self.backend)
+
+    def naming(self, limit_state: GraphLimitState) -> Naming:
+        return naming_of(self.model, limit_state)
+
+    def refuse_data(self, verb: str) -> None:
+        """For verbs that cannot condition on data, which must never ignore it."""
+        if names := [x.name for x in (*self.model.root.observed_RVs, *self.model.root.potentials)]:
+            raise InputError(
+                f"The model has observed data or potentials ({', '.join(names)}), on which "
+                f"pmr.{verb} cannot condition. Use pmr.estimate or pmr.pf_posterior, or build the "
+                "model without them."
+            )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that decides the result, besides the model and the seed."""
+        target = self.target_cov if self.target_cov or self.fill else "auto"
+        shared = {"chains": self.chains, "max_evals": self.max_evals, "target_cov": target}
+        return self.method.as_dict() | shared | self.options
+
+    def finish(
+        self,
+        groups: Groups,
+        question: str,
+        warnings: Iterable[StatusWarning] = (),
+        notes: Iterable[str] = (),
+        **attrs: Any,
+    ) -> xr.DataTree:
+        """The result tree, with a warning if it fell short. ``question`` says what pf means."""
+        root = {
+            "kind": self.kind,
+            "question": question,
+            "limit_state": self.g.name or "g",
+            "method": self.method.name,
+            "settings": json.dumps(self.settings, default=_plain),
+            "seed": self.seed,
+        }
+        warnings = list(dict.fromkeys(warnings))
+        failed, about_failed = self._runtime.report()
+        dt = assemble(groups, root | failed | attrs, warnings, [*notes, *about_failed])
+        if warnings:
+            warn(" ".join(warning.message for warning in warnings))
+        return dt
+
+
+def warn(message: str) -> None:
+    """Raise a warning at the user's own line."""
+    warnings.warn(message, ReliabilityWarning, skip_file_prefixes=(_PACKAGE,))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

@@ -1,0 +1,1 @@
+"""One pf of a system, by any method."""

@@ -1,0 +1,44 @@
+"""How much each mode of a system contributes to its failures."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_reliability.analyses.systems.estimation.limit_state import ModeSample
+from pymc_reliability.analyses.systems.gates import Gate, value_of
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.failure_sample import FailureSample, family_error
+
+
+def contribution_groups(modes: ModeSample) -> dict[str, xr.Dataset]:
+    """The group ``modes``, and ``subsystems`` if systems are nested."""
+    known = ~np.isnan(modes.margins).any(axis=1)
+    sample, margins = modes.sample.select(known), modes.margins[known]
+    if not sample.pf > 0:
+        return {}
+    blamed: dict[Gate | int, Array] = {}
+    for member, part in modes.gate.blame(margins, np.ones(len(sample))):
+        blamed[member] = blamed.get(member, 0.0) + part
+
+    def table(dim: str, members: dict[str, Gate | int]) -> xr.Dataset:
+        columns = {
+            "share": np.array([blamed[member] for member in members.values()]),
+            "failed": np.array([value_of(member, margins) <= 0 for member in members.values()]),
+        }
+        variables = {}
+        for name, values in columns.items():
+            variables[name], variables[f"{name}_se"] = _mean(sample, values)
+        return xr.Dataset({k: (dim, v) for k, v in variables.items()}, {dim: list(members)})
+
+    groups = {"modes": table("mode", {label: i for i, label in enumerate(modes.labels)})}
+    if inner := list(modes.gate.gates())[1:]:
+        groups["subsystems"] = table("subsystem", {gate.name: gate for gate in inner})
+    return groups
+
+
+def _mean(sample: FailureSample, values: Array) -> tuple[Array, Array]:
+    """The mean of each row of ``values`` given failure, and its standard error."""
+    weight = sample.weight / sample.pf
+    mean = np.minimum(values @ weight, 1.0)
+    if not sample.n_families:  # design points, and not a sample
+        return mean, np.full(len(mean), np.nan)
+    return mean, family_error((values - mean[:, None]) * weight, sample.family, sample.n_families)

@@ -1,0 +1,132 @@
+"""Design points where several modes must fail together.
+
+Such a point lies on an edge of the system's limit state, where a search on g alone is slow. Each
+mode is smooth there, so their tangent planes find it in a step or two, and planes serve every cut
+set that holds the mode.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import DesignPoint
+from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
+from pymc_reliability.core.problem import DIFFERENCE_STEP, GRADIENT_COST, Problem
+from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
+
+_MOST_POINTS = 300
+_FARTHEST = 40.0
+_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Corner(DesignPoint):
+    """A design point, with the ``shape`` of the failures in the wedge behind it."""
+
+    shape: Gaussian
+
+    @classmethod
+    def between(cls, u: Array, planes: Array) -> "Corner":
+        normals = -planes[planes @ np.append(u, 1.0) > -1e-6, :-1]
+        inverse = np.linalg.pinv(normals, rcond=0.05)
+        # The depth behind each plane is nearly exponential, at the rate of its multiplier.
+        depths = 1 / (np.maximum(u @ inverse, 0.0) + 1.0)
+        axes, spreads, _ = np.linalg.svd(inverse * depths, full_matrices=False)
+        kept = spreads > 1e-6
+        variances = np.minimum(spreads[kept] ** 2, 1.0)
+        shape = Gaussian(u + inverse @ depths, 1.0, axes.T[kept], variances)
+        beta = float(np.linalg.norm(u))
+        return cls(u, u / beta, beta, True, shape)
+
+
+class Planes:
+    """Tangent planes of modes, as rows (normal, offset) with failure at normal·u + offset ≤ 0."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        margins: Callable[[Array], Array],
+        mode: Callable[[int], LimitState],
+        eval_budget: float,
+    ) -> None:
+        self.problem = problem.view(FunctionLimitState(margins, problem.dim))
+        self.mode, self.eval_budget = mode, min(eval_budget, problem.remaining)
+        self.exact = getattr(problem.limit_state, "has_gradient", False)
+
+    def affords(self, modes: int) -> bool:
+        cost = 1 + (GRADIENT_COST * modes if self.exact else self.problem.dim)
+        return self.problem.n_evals + cost <= self.eval_budget
+
+    def values(self, u: Array) -> Array:
+        return self.problem.tolerant(u[None])[0]
+
+    def at(self, u: Array, g: Array, modes: Sequence[int]) -> tuple[Array, Array]:
+        """The planes at ``u``, where all the modes are ``g``, and the slopes' lengths."""
+        own, modes = g[list(modes)], list(modes)
+        with np.errstate(all="ignore"):
+            if self.exact:
+                views = (self.problem.view(self.mode(i)) for i in modes)
+                slopes = np.concatenate([view.gradient(u[None], own[:1]) for view in views])
+            else:  # one set of differences serves every mode
+                shifted = self.problem.tolerant(u + DIFFERENCE_STEP * np.eye(len(u)))
+                slopes = (shifted[:, modes] - own).T / DIFFERENCE_STEP
+            sizes = np.linalg.norm(slopes, axis=1)
+            return np.column_stack([slopes, own - slopes @ u]) / sizes[:, None], sizes
+
+
+def nearest_failure(planes: Array) -> Array | None:
+    """The shortest u behind every plane (Lawson and Hanson's least-distance programming)."""
+    from scipy.optimize import nnls  # slow to import
+
+    if not np.isfinite(planes).all():
+        return None
+    matrix = np.vstack([-planes[:, :-1].T, planes[:, -1]])
+    unit = np.zeros(len(matrix))
+    unit[-1] = 1.0
+    residual = matrix @ nnls(matrix, unit, maxiter=1000)[0] - unit
+    return None if residual[-1] > -1 / _FARTHEST**2 else -residual[:-1] / residual[-1]
+
+
+def corner_points(
+    planes: Planes, cuts: Sequence[Sequence[int]], tolerance: float
+) -> list[DesignPoint]:
+    """The design points of the cut sets, the likeliest first, as far as the allowance goes."""
+    modes = sorted({i for cut in cuts for i in cut})
+    if not cuts or not planes.affords(len(modes)):
+        return []
+    origin = np.zeros(planes.problem.dim)
+    first, sizes = planes.at(origin, planes.values(origin), modes)
+    guesses = []
+    for cut in cuts:
+        rows = np.searchsorted(modes, cut)
+        if (u := nearest_failure(first[rows])) is not None and u.any():
+            guesses.append((u, cut, first[rows], sizes[rows]))
+    points: list[DesignPoint] = []
+    for guess in sorted(guesses, key=lambda guess: guess[0] @ guess[0])[:_MOST_POINTS]:
+        if (corner := _refined(planes, *guess, tolerance)) is not None:
+            points.append(corner)
+    least = max((log_ndtr(-point.beta) for point in points), default=0.0) - 14
+    return [point for point in points if log_ndtr(-point.beta) > least]
+
+
+def _refined(
+    planes: Planes, u: Array, cut: Sequence[int], own: Array, sizes: Array, tolerance: float
+) -> Corner | None:
+    """Move to the corner of the tangent planes until it stays put."""
+    for _ in range(_STEPS):
+        if not planes.affords(len(cut)):
+            break
+        g = planes.values(u)
+        gaps = own @ np.append(u, 1.0)
+        if abs(gaps.max()) < 1e-7 and np.abs(g[list(cut)] / sizes - gaps).max() < 1e-6:
+            return Corner.between(u, own)  # the modes are flat along the whole step
+        own, sizes = planes.at(u, g, cut)
+        if (target := nearest_failure(own)) is None or not target.any():
+            break
+        if (length := np.linalg.norm(target - u)) < tolerance:
+            return Corner.between(target, own)
+        u = u + (target - u) * min(1.0, 4.0 / length)
+    return None

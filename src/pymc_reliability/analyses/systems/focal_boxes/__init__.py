@@ -1,0 +1,1 @@
+"""Random-set bounds on the pf of a system."""

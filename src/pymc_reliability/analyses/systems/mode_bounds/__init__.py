@@ -1,0 +1,1 @@
+"""Bounds on a system's pf from those of its modes."""

@@ -1,0 +1,1 @@
+"""The methods that estimate one pf, a file each, and the machinery that they share. No PyMC."""

@@ -1,0 +1,1 @@
+"""The search for failure regions, and for the design point of each."""

@@ -1,0 +1,1 @@
+"""Subset Simulation Interpolation: levels along a family of limit states."""

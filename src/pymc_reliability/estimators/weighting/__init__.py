@@ -1,0 +1,1 @@
+"""Adaptive importance sampling, its proposals, and its check by subset simulation."""

@@ -1,1 +1,0 @@
-"""Internal: where solver calls and chains run, and how their results outlive an interruption."""

@@ -1,0 +1,1 @@
+"""How a batched graph is evaluated."""

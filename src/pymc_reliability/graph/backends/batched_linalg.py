@@ -1,0 +1,27 @@
+"""Factorisations and solves over a whole batch, which PyTensor would do one matrix at a time."""
+
+import numpy as np
+
+from pymc_reliability.core.arrays import Array
+
+
+def cholesky(matrices: Array, lower: bool) -> Array:
+    """NaN for each matrix that is not positive definite, as PyTensor gives."""
+    try:
+        return np.linalg.cholesky(matrices, upper=not lower)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full(matrices.shape, np.nan)
+        return np.stack([cholesky(each, lower) for each in matrices])
+
+
+def solve_triangular(a: Array, b: Array, lower: bool, unit_diagonal: bool, b_ndim: int) -> Array:
+    """By substitution, with one step for each row of the matrices."""
+    b = b[..., None] if b_ndim == 1 else b
+    size = a.shape[-1]
+    x = np.empty(np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + b.shape[-2:])
+    for i in range(size) if lower else reversed(range(size)):
+        known = slice(0, i) if lower else slice(i + 1, size)
+        rest = b[..., i, :] - np.einsum("...j,...jk->...k", a[..., i, known], x[..., known, :])
+        x[..., i, :] = rest if unit_diagonal else rest / a[..., i, i, None]
+    return x[..., 0] if b_ndim == 1 else x

@@ -1,0 +1,1 @@
+"""A graph evaluated in interval arithmetic."""

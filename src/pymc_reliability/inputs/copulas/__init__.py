@@ -1,0 +1,1 @@
+"""Copulas: their distributions, their Rosenblatt transforms and their parameters."""

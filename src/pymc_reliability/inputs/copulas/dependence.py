@@ -1,0 +1,163 @@
+"""Copula parameters from the measures of dependence that engineers have."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import optimize, special
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.laws.of_variable import law_of
+from pymc_reliability.graph.lowering import is_random
+from pymc_reliability.inputs.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
+from pymc_reliability.inputs.copulas.elliptical import (
+    GaussianCopula,
+    StudentTCopula,
+    correlation_matrix,
+    require_positive_definite,
+)
+from pymc_reliability.inputs.marginal import marginal_parts
+
+_SCORES = np.linspace(-20, 20, 16001)
+_HERMITE_TERMS = 300
+
+
+def from_kendall_tau(family: type, tau: Any) -> Any:
+    """The parameter that gives a copula this Kendall's tau, whatever the marginals are.
+
+    Parameters
+    ----------
+    family : type
+        One of the five copula classes.
+    tau : float or array_like
+        Strictly between -1 and 1. The Gaussian and Student copulas also take a matrix.
+
+    Returns
+    -------
+    float or ndarray
+        ``corr`` for the Gaussian and Student copulas, and ``theta`` for the others.
+    """
+    tau = np.asarray(tau, dtype=float)
+    elliptical = family in (GaussianCopula, StudentTCopula)
+    if elliptical and tau.ndim > 1:
+        corr = np.sin(np.pi / 2 * correlation_matrix(tau))
+        return require_positive_definite(corr)
+    if not np.all(np.abs(tau) < 1):
+        raise InputError(f"tau must lie strictly between -1 and 1, not {tau}.")
+    if elliptical:
+        return np.sin(np.pi / 2 * tau)[()]
+    if family is FrankCopula:
+        return np.vectorize(_frank_theta, otypes=[float])(tau)[()]
+    if family not in (ClaytonCopula, GumbelCopula):
+        raise InputError(f"family must be a copula such as pmr.FrankCopula, not {family!r}.")
+    if np.any(tau < 0):
+        raise InputError(
+            f"{family.__name__} has no negative tau. Use {-tau} and reverse one level, as in "
+            "level=1 - c[0]."
+        )
+    return (2 * tau / (1 - tau) if family is ClaytonCopula else 1 / (1 - tau))[()]
+
+
+def _frank_tau(theta: float) -> float:
+    if theta < 0.1:  # the closed form cancels
+        return theta / 9 - theta**3 / 900 + theta**5 / 52920
+    rest = -np.expm1(-theta)
+    debye = (np.pi**2 / 6 + theta * np.log(rest) - special.spence(rest)) / theta
+    return 1 - 4 * (1 - debye) / theta
+
+
+def _frank_theta(tau: float) -> float:
+    size = abs(tau)
+    return np.sign(tau) * optimize.brentq(lambda t: _frank_tau(t) - size, 0, 5 / (1 - size))
+
+
+def from_pearson(corr: Any, marginals: Sequence[Variable]) -> Any:
+    """The ``corr`` of the Gaussian copula that gives these Pearson correlations (Nataf's model).
+
+    Parameters
+    ----------
+    corr : float or array_like
+        The correlation matrix of the variables themselves, or one number for a pair.
+    marginals : sequence of TensorVariable
+        A scalar ``.dist()`` for each variable, with fixed parameters and a finite variance.
+
+    Returns
+    -------
+    float or ndarray
+        In the form in which ``corr`` was given.
+
+    Raises
+    ------
+    ReliabilityError
+        If the marginals cannot have these correlations. The message gives the attainable range.
+    """
+    wanted = correlation_matrix(corr)
+    if not isinstance(marginals, Sequence) or wanted.shape != (len(marginals),) * 2:
+        raise InputError(f"corr has shape {wanted.shape}, so give {len(wanted)} marginals.")
+    shapes = [_standardised(dist, i) for i, dist in enumerate(marginals)]
+    terms = _hermite_coefficients(np.array(shapes))
+    result = np.eye(len(wanted))
+    for i, j in combinations(range(len(wanted)), 2):
+        least, most = shapes[i] @ shapes[j][::-1], shapes[i] @ shapes[j]
+        if not least < wanted[i, j] < most:
+            raise InputError(
+                f"Marginals {i} and {j} cannot have a Pearson correlation of {wanted[i, j]:g}: it "
+                f"must lie strictly between {least:.4g} and {most:.4g}."
+            )
+        # Mehler's formula. What the series leaves out, as it does for steps, tells only near ±1.
+        series = terms[i] * terms[j]
+        up, down = most - series.sum(), least - polyval(-1, series)
+        series = np.append(series, [(up + down) / 2, (up - down) / 2])
+        series[0] -= wanted[i, j]
+        result[i, j] = result[j, i] = optimize.brentq(polyval, -1, 1, (series,), xtol=1e-14)
+    if np.linalg.eigvalsh(result).min() < 1e-14:
+        raise InputError(
+            "No Gaussian copula gives these marginals all of these correlations: each pair is "
+            "possible, but the matrix they need is not positive definite. Weaken the strongest."
+        )
+    return result if np.ndim(corr) else float(result[0, 1])
+
+
+def _root_weights() -> Array:
+    weights = np.exp(-(_SCORES**2) / 2)
+    return np.sqrt(weights / weights.sum())
+
+
+def _standardised(dist: Any, index: int) -> Array:
+    """The quantiles at ``_SCORES``, centred and weighted so that a dot product is a correlation."""
+    found = None
+    if isinstance(dist, Variable):
+        found = law_of(dist) if is_random(dist) else marginal_parts(dist)
+    if found is None or dist.ndim or any(is_random(x) for x in ancestors(found[1])):
+        raise InputError(
+            f"Marginal {index} must be a scalar distribution with fixed parameters, such as "
+            "pm.LogNormal.dist(0, 1)."
+        )
+    law, params = found[0], [p.astype(float) for p in evaluate(found[1])]
+    if not law.valid(*params):
+        raise InputError(f"Marginal {index} is invalid: {law.name} needs {law.requirement}.")
+    x, root = law.quantile(_SCORES, *params), _root_weights()
+    with np.errstate(all="ignore"):
+        weighted = (x - x @ root**2) * root
+        weighted /= np.linalg.norm(weighted)
+    if not np.sum(weighted[np.abs(_SCORES) > 18] ** 2) < 1e-6:
+        raise InputError(
+            f"Marginal {index} ({law.name}) has no finite variance above 0, so it has no Pearson "
+            "correlation. Use pmr.from_kendall_tau."
+        )
+    return weighted
+
+
+def _hermite_coefficients(shapes: Array) -> Array:
+    before, present = np.zeros_like(_SCORES), _root_weights()
+    columns = []
+    for k in range(_HERMITE_TERMS):
+        columns.append(shapes @ present)
+        before, present = present, (_SCORES * present - np.sqrt(k) * before) / np.sqrt(k + 1)
+    return np.column_stack(columns)

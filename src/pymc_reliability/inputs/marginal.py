@@ -1,0 +1,112 @@
+"""A variable with a given distribution, at a level that a copula supplies."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Apply, Variable
+from pytensor.graph.replace import _vectorize_node
+
+from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.errors import InputError
+from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.laws.law import Law
+from pymc_reliability.graph.laws.level_scores import score_of
+from pymc_reliability.graph.laws.of_variable import law_of
+from pymc_reliability.graph.laws.ops import LawOp, quantile
+from pymc_reliability.graph.lowering import is_random, shape_of
+from pymc_reliability.inputs.arguments import as_level, is_constant, naming_errors
+
+
+def univariate_law(dist: Any, role: str) -> tuple[Law, list[Variable]]:
+    """The law and parameters of a ``.dist()`` that the user gave as ``role``."""
+    if not isinstance(dist, Variable) or not is_random(dist):
+        raise InputError(
+            f"{role} must be a distribution such as pm.Normal.dist(0, 1), not {dist!r}."
+        )
+    model = pm.Model.get_context(error_if_none=False)
+    if model is not None and dist in model.root.basic_RVs:
+        raise InputError(
+            f"{role} is the model variable '{dist.name}'. Pass a .dist() in its place."
+        )
+    if isinstance(dist.owner.op, ImpreciseRV):
+        raise InputError(f"{role} is imprecise. Fuzzy, PBox and DempsterShafer take level= alone.")
+    if (found := law_of(dist)) is None:
+        raise InputError(f"{role} must be a univariate distribution that has a CDF.")
+    law, params = found[0], [p.astype("float64") for p in found[1]]
+    if is_constant(*params) and not np.all(law.valid(*evaluate(params))):
+        raise InputError(f"{role} has invalid parameters: {law.name} needs {law.requirement}.")
+    return law, params
+
+
+class MarginalOp(LawOp):
+    """A quantile that keeps its law in view, and is NaN where the parameters are invalid."""
+
+    def compute(self, *inputs: Array) -> Array:
+        return np.where(self.law.valid(*inputs[1:]), super().compute(*inputs), np.nan)
+
+
+@_vectorize_node.register(MarginalOp)
+def _vectorize_marginal(
+    op: MarginalOp, node: Apply, z: Variable, *params: Variable
+) -> list[Variable]:
+    x = quantile(op.law, z, params)
+    return [x if is_constant(*params) else pt.switch(op.law.valid(*params), x, np.nan)]
+
+
+def Marginal(name: str, dist: Any, level: Any, *, dims: Any = None, **kwargs: Any) -> Variable:
+    """A variable that has the distribution ``dist``, and depends on others through ``level``.
+
+    It is the quantile of ``dist`` at that level, recorded as a deterministic of the model.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    dist : TensorVariable
+        A univariate ``.dist()``. Its parameters may be other nodes.
+    level : tensor_like
+        One or more elements of a copula. ``1 - c[0]`` reverses the dependence.
+    dims : str or tuple of str, optional
+        As for any PyMC variable.
+    **kwargs
+        ``shape``, to which the level and the parameters are broadcast.
+    """
+    with naming_errors(name):
+        shape = kwargs.pop("shape", None)
+        if "observed" in kwargs:
+            raise InputError(
+                "a Marginal cannot be observed. Observe the copula at the data's levels, and the "
+                "plain distribution at the data."
+            )
+        if kwargs:
+            raise InputError(f"Marginal takes no argument {', '.join(kwargs)}.")
+        if level is None:
+            raise InputError("level must be an element of a copula, such as c[0].")
+        law, params = univariate_law(dist, "dist")
+        z = score_of(as_level(level))
+        stated = dist.type.shape if shape is None else tuple(np.atleast_1d(shape))
+        try:
+            if None in stated:
+                stated = shape_of(dist)
+            full = np.broadcast_shapes(stated, tuple(n or 1 for n in z.type.shape))
+        except ValueError:
+            raise InputError(
+                f"dist has shape {stated} and level has shape {z.type.shape}; they must broadcast."
+            ) from None
+        if stated and full != z.type.shape:
+            z = z + np.zeros(stated)
+    return pm.Deterministic(name, MarginalOp(law, "quantile")(z, *params), dims=dims)
+
+
+def marginal_parts(variable: Variable) -> tuple[Law, list[Variable], Variable] | None:
+    """The law, the parameters and the level's normal score, if ``variable`` is a Marginal."""
+    node = variable.owner
+    if node is not None and isinstance(node.op, ViewOp):
+        node = node.inputs[0].owner
+    if node is None or not isinstance(node.op, MarginalOp):
+        return None
+    return node.op.law, list(node.inputs[1:]), node.inputs[0]

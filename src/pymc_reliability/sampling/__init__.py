@@ -1,1 +1,0 @@
-"""Estimators on a batched function of standard normals. Internal."""

@@ -1,1 +1,0 @@
-"""Estimators of pf given data, and over the draws of a posterior."""

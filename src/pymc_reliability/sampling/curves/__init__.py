@@ -1,1 +1,0 @@
-"""pf as a function of one value, and what is integrated from it. Internal."""

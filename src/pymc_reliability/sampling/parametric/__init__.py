@@ -1,1 +1,0 @@
-"""pf as a function of hyper-parameters, and its extremes. Internal."""

@@ -1,1 +1,0 @@
-"""Images of focal boxes, and the bounds on pf that follow. Internal."""

@@ -1,0 +1,237 @@
+"""A run's evaluations on disk. Replayed under the same seed, they bring it to where it stopped."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.errors import InputError, ReliabilityError
+from pymc_reliability.solvers.checkpoints.code_digest import CODE, describe
+from pymc_reliability.solvers.checkpoints.journal import (
+    Journal,
+    Record,
+    array_as_text,
+    array_from_text,
+    as_text,
+    from_text,
+    read,
+)
+from pymc_reliability.solvers.points import as_call, rows_as_bytes
+from pymc_reliability.solvers.solver import Failure, Solver
+
+_log = logging.getLogger("pymc_reliability")
+
+
+def stored_seed(path: Path) -> int | None:
+    return next(read(path), {}).get("seed")
+
+
+@dataclass
+class _Account:
+    """What the journal holds of one solver.
+
+    ``witnesses`` are a few points with their inputs, at which a changed solver can be tested.
+    ``scratch`` names the values, such as counters, that the solver itself was seen to change.
+    """
+
+    number: int
+    present: dict[str, str]
+    described: dict[str, str] | None = None
+    scratch: set[str] = field(default_factory=set)
+    values: dict[bytes, bytes] = field(default_factory=dict)
+    failures: dict[bytes, Failure] = field(default_factory=dict)
+    witnesses: dict[str, tuple[list[Array], Array]] = field(default_factory=dict)
+
+
+def _changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    return [name for name in {**old, **new} if old.get(name) != new.get(name)]
+
+
+class SavedRun:
+    """A checkpoint, open and locked.
+
+    ``identity`` holds the run's ``kind``, ``seed``, ``settings`` and ``model``, as JSON values.
+    """
+
+    def __init__(self, path: Path, identity: Record, solvers: Sequence[Solver]) -> None:
+        self.path = path
+        self.batches: dict[str, list[Any]] = {}
+        self._accounts = {
+            solver: _Account(i, describe(solver.name, solver.function))
+            for i, solver in enumerate(solvers)
+        }
+        self._stopped_by_failure = False
+        next(read(path), None)  # refuse a file of another kind before putting a lock beside it
+        self._journal = Journal(path)
+        try:
+            self._load(identity)
+        except BaseException:
+            self._journal.close()
+            raise
+
+    def _refuse(self, reason: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} {reason}. Make the call as it was, or give another path "
+            "to start afresh."
+        )
+
+    def _load(self, identity: Record) -> None:
+        records = read(self.path)
+        if (header := next(records, None)) is None:
+            self.write(identity)
+            return
+        if reason := _difference(header, identity):
+            raise self._refuse(reason)
+        accounts = list(self._accounts.values())
+        for record in records:
+            if "batch" in record:
+                self.batches[record["batch"]] = record["outputs"]
+            elif "stopped" in record:
+                self._forget_failures()
+            elif "resumed" in record:
+                self._stopped_by_failure = False
+            else:
+                _enter(accounts[record["solver"]], record)
+
+    def _forget_failures(self) -> None:
+        """After a run that failures stopped, those points get another chance."""
+        self._stopped_by_failure = True
+        for account in self._accounts.values():
+            for key in account.failures:
+                del account.values[key]
+            account.failures.clear()
+
+    def confirm(self, afresh: Callable[[Solver, Sequence[Array]], Array]) -> None:
+        """Refuse values that came from a solver other than the present one."""
+        for solver, account in self._accounts.items():
+            old = account.described or {}
+            changed = [x for x in _changed(old, account.present) if x not in account.scratch]
+            if changed and account.values:
+                edited = [x for x in changed if x.startswith(CODE) and x in old]
+                # An edit is expected after a failure: it is how the solver gets mended.
+                if edited and not self._stopped_by_failure:
+                    raise self._refuse(f"is from another solver: {edited[0]} has changed")
+                self._test(solver, account, ", ".join(changed[:3]), afresh)
+            if changed:
+                self.write({"solver": account.number, "described": account.present})
+        if self._stopped_by_failure:
+            self.write({"resumed": True})
+
+    def _test(
+        self,
+        solver: Solver,
+        account: _Account,
+        changed: str,
+        afresh: Callable[[Solver, Sequence[Array]], Array],
+    ) -> None:
+        witnesses = {row.tobytes(): (point, row) for point, row in account.witnesses.values()}
+        if not witnesses:
+            self.write({"stopped": "no values"})
+            self._forget_failures()
+            return
+        for point, row in witnesses.values():
+            new = afresh(solver, point)
+            if not np.allclose(new, row, rtol=1e-9, atol=0, equal_nan=True):
+                raise self._refuse(
+                    f"is from another solver: {changed} changed, and {solver.name}({as_call(point)}) "
+                    f"now gives {as_call([new[None]])} in place of {as_call([row[None]])}"
+                )
+        _log.warning(
+            "Since the checkpoint %s was written, %s changed. The solver gives the same values at "
+            "%d saved points, so the rest are used too. Delete the file if any could differ.",
+            *(self.path, changed, len(witnesses)),
+        )
+
+    def answers(self, solver: Solver) -> tuple[dict[bytes, bytes], dict[bytes, Failure]]:
+        account = self._accounts.get(solver)
+        return ({}, {}) if account is None else (account.values, account.failures)
+
+    def save(
+        self,
+        solver: Solver,
+        keys: Sequence[bytes],
+        values: Array,
+        failures: Mapping[bytes, Failure],
+        point_at: Callable[[int], list[Array]],
+    ) -> None:
+        if (account := self._accounts.get(solver)) is None:
+            return
+        record: Record = {
+            "solver": account.number,
+            "keys": as_text(b"".join(keys)),
+            "values": array_as_text(values),
+        }
+        if failures:
+            record["failures"] = {as_text(key): each.reason for key, each in failures.items()}
+        for role, i in _new_witnesses(account, values).items():
+            account.witnesses[role] = point, row = point_at(i), values[i]
+            record.setdefault("witnesses", {})[role] = [array_as_text(x) for x in (*point, row)]
+        self.write(record)
+
+    def write(self, record: Record) -> None:
+        self._journal.append(record)
+
+    def close(self, stopped_by_failure: bool = False) -> None:
+        try:
+            with suppress(ReliabilityError):  # a full disk must not hide why the run ended
+                if stopped_by_failure:
+                    self.write({"stopped": "failed evaluations"})
+                for solver, account in self._accounts.items():
+                    changed = _changed(account.present, describe(solver.name, solver.function))
+                    if scratch := set(changed) - account.scratch:
+                        self.write({"solver": account.number, "scratch": sorted(scratch)})
+        finally:
+            self._journal.close()
+
+
+def _new_witnesses(account: _Account, values: Array) -> dict[str, int]:
+    """The first point, the two extremes, and a recent one, which tends to lie near failure."""
+    good = np.flatnonzero(~np.isnan(values).any(axis=1))
+    if not len(good):
+        return {}
+    first, known, count = values[good, 0], account.witnesses, len(account.values)
+    roles = {}
+    if "first" not in known:
+        roles["first"] = good[0]
+    if "least" not in known or first.min() < known["least"][1][0]:
+        roles["least"] = good[first.argmin()]
+    if "greatest" not in known or first.max() > known["greatest"][1][0]:
+        roles["greatest"] = good[first.argmax()]
+    if (count + len(values)).bit_length() > count.bit_length():
+        roles["recent"] = good[-1]
+    return roles
+
+
+def _enter(account: _Account, record: Record) -> None:
+    account.described = record.get("described", account.described)
+    account.scratch.update(record.get("scratch", ()))
+    if "keys" in record:
+        rows = rows_as_bytes(array_from_text(record["values"]))
+        keys = np.frombuffer(from_text(record["keys"]), np.uint8).reshape(len(rows), -1)
+        account.values.update(zip(rows_as_bytes(keys), rows, strict=True))
+    for key, reason in record.get("failures", {}).items():
+        account.failures[from_text(key)] = Failure(reason)
+    for role, arrays in record.get("witnesses", {}).items():
+        *point, row = map(array_from_text, arrays)
+        account.witnesses[role] = point, row
+
+
+def _difference(old: Record, new: Record) -> str | None:
+    """Why a checkpoint belongs to another run."""
+    if "kind" not in old:
+        return "has a damaged first record, so its run cannot be identified"
+    if old["kind"] != new["kind"]:
+        return f"is from pmr.{old['kind']}, not pmr.{new['kind']}"
+    if names := _changed(old["model"], new["model"]):
+        return f"is from another model, which differs in {', '.join(names[:5])}"
+    before, after = ({"random_seed": x["seed"], **x["settings"]} for x in (old, new))
+    if names := _changed(before, after):
+        names = ["method"] if "method" in names else names
+        changes = (f"{x} was {before.get(x)!r:.60} and is now {after.get(x)!r:.60}" for x in names)
+        return f"is from other settings: {'; '.join(changes)}"
+    return None

@@ -1,0 +1,1 @@
+"""Where solver calls and chains run."""
