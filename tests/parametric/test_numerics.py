@@ -4,11 +4,10 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import pymc_reliability as pmr
-from pymc_reliability.analyses.parametric.augmented.marginal_density import (
-    Instrumental,
-    marginal_density,
-)
-from pymc_reliability.analyses.parametric.intervening.surrogate import PowerLaw, intervening
+from pymc_reliability.analyses.parametric import intervening
+from pymc_reliability.analyses.parametric.augmented.augmented_space import Instrumental
+from pymc_reliability.analyses.parametric.augmented.marginal_density import marginal_density
+from pymc_reliability.analyses.parametric.intervening.surrogate import PowerLaw
 from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.reweighting.parameter_box import Box, differenced, minima
 from pymc_reliability.graph.backends import batched_linalg

@@ -7,7 +7,7 @@ from scipy import special, stats
 import pymc_reliability as pmr
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.limit_state import FunctionLimitState
-from pymc_reliability.estimators.method import as_method
+from pymc_reliability.estimators.registry import as_method
 from pymc_reliability.estimators.solve import solve
 from validation.suite import BASELINES, WIDER, any_beyond, linear, paraboloid
 

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_reliability as pmr
 from pymc_reliability.analyses.systems.gates import Gate
-from pymc_reliability.analyses.systems.nodes import structure_of
+from pymc_reliability.analyses.systems.nodes import system_of
 from pymc_reliability.graph.model_function import model_function
 
 
@@ -41,15 +41,15 @@ def test_nested_structure_survives_copies_of_the_model():
     model = bridge()
     expected = Gate("g", 1, (Gate("left", 2, (0, 1)), Gate("right", 2, (0, 2)), 3))
     for each in (model, model.copy(), pm.do(model, {"b": 0.5})):
-        structure = structure_of(each["g"])
+        structure = system_of(each["g"])
         assert structure.gate == expected
         assert structure.labels == ("a", "b", "c", "g_mode_2")
-    assert structure_of(model["a"]) is None
-    assert structure_of(model["g"] - 1) is None
+    assert system_of(model["a"]) is None
+    assert system_of(model["g"] - 1) is None
 
 
 def test_cut_sets_and_path_sets():
-    gate = structure_of(bridge()["g"]).gate
+    gate = system_of(bridge()["g"]).gate
     assert gate.cut_sets(10) == [(0, 1), (0, 2), (3,)]
     assert gate.dual().cut_sets(10) == [(0, 3), (1, 2, 3)]
     assert Gate("g", 25, tuple(range(50))).cut_sets(1000) is None

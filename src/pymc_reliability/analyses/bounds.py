@@ -13,6 +13,8 @@ from pymc_reliability.analyses.random_sets.bounds import random_set_pair
 from pymc_reliability.analyses.random_sets.images.options import ImageOptions
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.analyses.systems.focal_boxes.system_pair import system_pair
+from pymc_reliability.analyses.systems.nodes import system_of
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lookup import find_limit_state, find_model
@@ -97,15 +99,14 @@ def bounds(
         checkpoint=checkpoint,
         backend=backend,
         options={"approach": approach}
-        | (image_options.options if random_set else {"confirm": confirm}),
+        | (image_options.as_dict() if random_set else {"confirm": confirm}),
     )
     session.refuse_data("bounds")
     if not random_set:
         return parametric_bounds(session, approach, confirm)
+    find_pair = random_set_pair if system_of(session.g) is None else system_pair
     with session:
-        pair = random_set_pair(
-            session, session.g, session.max_evals, curve=True, image_options=image_options
-        )
+        pair = find_pair(session, session.g, session.max_evals, image_options, curves=True)
     question = (
         f"Random-set bounds on the probability that {session.g.name or 'g'} ≤ 0: each "
         "imprecise input may lie anywhere in its focal set, sample by sample."

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pymc_reliability as pmr
+from pymc_reliability.estimators.registry import METHODS
 
 VERBS = (
     "estimate",
@@ -18,7 +19,6 @@ VERBS = (
     "tail_cdf",
     "system_bounds",
 )
-METHODS = ("auto", "subset", "importance", "line", "monte_carlo", "form", "sorm")
 
 
 class ExitCode(IntEnum):

@@ -90,7 +90,7 @@ def _arguments(args: Namespace, verb: str) -> dict[str, Any]:
 
 
 def _method(name: str, settings: dict[str, Any]) -> Any:
-    from pymc_reliability.estimators.method import as_method
+    from pymc_reliability.estimators.registry import as_method
 
     method = as_method(name)
     known = [field.name for field in fields(method)]

@@ -1,11 +1,26 @@
-"""x"""
+"""How much work an estimate may take, and how much more it needs."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 
-def _in_turn[T, R](function: Callable[[T], R], tasks: Sequence[T]) -> Iterable[R]:
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.errors import InputError
+
+DEFAULT_TARGET_COV = 0.05
+# Above what one run of subset simulation can report, so it takes several that are all too small.
+_USELESS_COV = 2.1
+
+type Report = Callable[[str, int], None]
+
+
+class TooFewEvaluations(InputError):
+    """The cap is below the least with which a method can work."""
+
+
+def in_turn[T, R](function: Callable[[T], R], tasks: Sequence[T]) -> Iterable[R]:
     return map(function, tasks)
 
 
@@ -15,15 +30,45 @@ def report_nothing(stage: str, evaluations: int) -> None:
 
 @dataclass(frozen=True)
 class Budget:
-    """How much work an estimate may take, and where.
+    """The evaluations that an estimate may take, the precision that it aims at, and where it runs.
 
     ``fill`` asks for the whole of ``max_evals`` to be spent. ``map`` may run independent tasks in
-    other processes and must keep their order. ``report`` hears of new evaluations.
+    other processes and must keep their order. ``report`` hears of new evaluations, and ``unit`` is
+    what messages call them.
     """
 
     chains: int = 4
     max_evals: int | None = None
     target_cov: float | None = None
     fill: bool = False
-    map: Callable[..., Iterable[Any]] = _in_turn
-    report: Callable[[str, int], None] = report_nothing
+    map: Callable[..., Iterable[Any]] = in_turn
+    report: Report = report_nothing
+    unit: str = "evaluations"
+
+    def missed_target(self, cov: float) -> tuple[StatusWarning, ...]:
+        """A warning if an estimate with this c.o.v. is less precise than was asked for."""
+        if self.target_cov is None and _USELESS_COV < cov < np.inf:
+            message = (
+                f"With a c.o.v. of {cov:.2g} the estimate says little. Raise max_evals or draws."
+            )
+            return (StatusWarning("max_evals", message),)
+        if self.target_cov is None or cov <= self.target_cov:
+            return ()
+        message = (
+            f"The cap of {self.max_evals:,} {self.unit} was reached at a c.o.v. of {cov:.2g}, "
+            f"above the target of {self.target_cov:.2g}. Raise max_evals, or accept a larger "
+            "target_cov."
+        )
+        return (StatusWarning("max_evals", message),)
+
+
+def more_samples(
+    done: float, cov: float, target_cov: float, most_growth: float = np.inf, margin: float = 0.1
+) -> float:
+    """How many samples to add to ``done``, whose c.o.v. is ``cov``, to reach the target.
+
+    The ``margin`` makes it unlikely that yet another round is needed. A c.o.v. from few samples
+    is itself rough, so ``most_growth`` limits the answer to that many times ``done``.
+    """
+    missing = (cov / target_cov) ** 2 - 1
+    return done * min((1 + margin) * missing + margin, most_growth) if missing > 0 else 0.0

@@ -1,11 +1,13 @@
 """What every estimator returns."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import StatusWarning
 
 
@@ -32,18 +34,43 @@ class Run:
     levels: tuple[LevelStats, ...] = ()
 
 
+class Wedge(NamedTuple):
+    """The mean of the failures behind a corner, and their variances along orthonormal rows."""
+
+    mean: Array
+    axes: Array
+    variances: Array
+
+
 @dataclass(frozen=True)
 class DesignPoint:
     """A locally most likely failure. ``beta`` is negative if the medians fail.
 
     ``direction`` is the unit vector into the failure region. A point that has not ``converged``
-    is the best that the search reached.
+    is the best that the search reached. One at which several surfaces meet has a ``wedge``.
     """
 
     u: Array
     direction: Array
     beta: float
     converged: bool
+    wedge: Wedge | None = None
+
+
+class ModeSample(Protocol):
+    """For a system, the values of its modes at each row of ``sample``, in their own units."""
+
+    @property
+    def labels(self) -> tuple[str, ...]: ...
+
+    @property
+    def sample(self) -> FailureSample: ...
+
+    @property
+    def margins(self) -> Array: ...
+
+    def groups(self) -> dict[str, Any]:
+        """What a result tree shows of them."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +92,31 @@ class Estimate:
     design_points: tuple[DesignPoint, ...] = ()
     statistics: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    modes: ModeSample | None = None
 
     @property
     def found_failure(self) -> bool:
         return bool(np.isfinite(self.cov) or len(self.sample) or self.design_points)
+
+
+def no_failures(
+    method: str,
+    posterior: Array,
+    n_evals: int,
+    sample: FailureSample,
+    finding: str = "No failure was found",
+    advice: str = "",
+) -> Estimate:
+    """The result when nothing failed: the upper bound that ``posterior`` gives, and a warning."""
+    message = f"{finding}, so pf is reported as its 95% upper bound. {advice}".rstrip()
+    warnings = (StatusWarning("no_failures", message),)
+    return Estimate(
+        method, upper_bound(posterior), np.inf, n_evals, posterior, sample, (), warnings
+    )
+
+
+def warnings_of_bounds(lower: Estimate, upper: Estimate) -> list[StatusWarning]:
+    return [
+        *(each.at("Lower bound") for each in lower.warnings),
+        *(each.at("Upper bound") for each in upper.warnings),
+    ]

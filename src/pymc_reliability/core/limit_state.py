@@ -1,75 +1,194 @@
-"""x"""
+"""A limit state: g as a function of rows of independent standard normals. Failure is g ≤ 0."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import DesignPoint, Estimate
 
+if TYPE_CHECKING:
+    from pymc_reliability.core.problem import Problem
 
-class LimitState(Protocol):
-    """g as a function of rows of independent standard normals. Failure is g ≤ 0.
-
-    It may also have:
-
-    - ``has_gradient`` and ``value_and_gradient(u)``, or differences are used;
-    - ``describe(u)``, which shows one point in an error message;
-    - ``spent``, a running total of evaluations, where a row may take other than one;
-    - ``cost``, the most that a row can take, which only Monte Carlo plans for;
-    - ``starts``, rows of u from which a search for design points should also begin;
-    - ``modes``, limit states of the same u, each of whose design points is such a start;
-    - ``design_points``, those that are known already;
-    - ``system``, its failure modes and their gate (see ``sampling.system``).
-    """
-
-    @property
-    def dim(self) -> int: ...
-
-    def __call__(self, u: Array) -> Array: ...
+# How closely a method needs the modes of a system to be put on one scale.
+type ModeScaling = Literal["none", "rough", "fine"]
 
 
 @dataclass(frozen=True)
-class FunctionLimitState:
-    """A plain vectorised function as a :class:`LimitState`."""
+class SearchHints:
+    """What is known before a search for design points begins.
 
-    function: Callable[[Array], Array]
-    dim: int
-
-    def __call__(self, u: Array) -> Array:
-        return self.function(u)
-
-
-class Wrapper:
-    """Base of limit states that are made from another, ``inner``.
-
-    Only the hooks in ``forwarded`` carry over, since most describe the inner function alone.
+    It should also begin at each row of ``starts``, and at the design point of each of ``modes``,
+    which are limit states of the same u. ``design_points`` need no search.
     """
 
-    inner: Any
-    forwarded: ClassVar[tuple[str, ...]] = ("spent",)
+    starts: Sequence[Array] | Array = ()
+    modes: Sequence["LimitState"] = ()
+    design_points: Sequence[DesignPoint] = ()
+
+
+class LimitState(ABC):
+    """All that an estimator may ask of g. Only ``dim`` and the call itself have no default."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int: ...
+
+    @abstractmethod
+    def __call__(self, u: Array) -> Array: ...
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether :meth:`value_and_gradient` works. If not, differences are used."""
+        return False
+
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def describe(self, u: Array) -> str:
+        """One point, as an error message shows it."""
+        return f"u = {u}"
+
+    @property
+    def spent(self) -> int | None:
+        """A running total of evaluations, where a row may take other than one."""
+        return None
+
+    @property
+    def most_evals_per_row(self) -> int:
+        return 1
+
+    @property
+    def in_process(self) -> bool:
+        """Whether it keeps accounts that a copy in another process would lose."""
+        return False
+
+    @property
+    def system(self) -> "System | None":
+        return None
+
+    @property
+    def hints(self) -> SearchHints:
+        return SearchHints(modes=() if (system := self.system) is None else system.lone_modes())
+
+
+@dataclass(frozen=True)
+class System(ABC):
+    """The failure modes of a limit state, which ``analyses.systems`` knows how to use.
+
+    ``margins(u)`` has a column for each mode, and ``mode(i)`` is one of them alone.
+    """
+
+    margins: Callable[[Array], Array]
+    mode: Callable[[int], LimitState]
+
+    @abstractmethod
+    def lone_modes(self) -> Sequence[LimitState]:
+        """The modes whose design points are worth a search of their own."""
+
+    @abstractmethod
+    def prepare(
+        self,
+        rng: np.random.Generator,
+        problem: "Problem",
+        scaling: ModeScaling,
+        design_point_tolerance: float | None,
+    ) -> Callable[[Estimate], Estimate]:
+        """Change ``problem`` for one estimate. Return what puts that back in the model's units."""
+
+
+class FunctionLimitState(LimitState):
+    """A plain vectorised function as a limit state."""
+
+    def __init__(self, function: Callable[[Array], Array], dim: int) -> None:
+        self._function, self._dim = function, dim
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    def __call__(self, u: Array) -> Array:
+        return self._function(u)
+
+
+class Derived(LimitState):
+    """Base of limit states that are computed from another, ``inner``, but fail elsewhere."""
+
+    inner: LimitState
 
     @property
     def dim(self) -> int:
         return self.inner.dim
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in self.forwarded:
-            raise AttributeError(name)
-        return getattr(self.inner, name)
+    @property
+    def spent(self) -> int | None:
+        return self.inner.spent
+
+    @property
+    def most_evals_per_row(self) -> int:
+        return self.inner.most_evals_per_row
+
+    @property
+    def in_process(self) -> bool:
+        return self.inner.in_process
 
 
+class Wrapper(Derived):
+    """Base of limit states that are ``inner`` in all that they do not override."""
+
+    def __call__(self, u: Array) -> Array:
+        return self.inner(u)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.inner.has_gradient
+
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        return self.inner.value_and_gradient(u)
+
+    def describe(self, u: Array) -> str:
+        return self.inner.describe(u)
+
+    @property
+    def system(self) -> System | None:
+        return self.inner.system
+
+    @property
+    def hints(self) -> SearchHints:
+        return self.inner.hints
+
+
+@dataclass(frozen=True)
 class NanAs(Wrapper):
-    """A limit state that has ``value`` where another is NaN. ``met`` tells if that has happened."""
+    """A limit state that has ``value`` wherever another is NaN."""
 
-    forwarded = ("spent", "describe")
-
-    def __init__(self, inner: LimitState, value: float) -> None:
-        self.inner, self.value, self.met = inner, value, False
+    inner: LimitState
+    value: float
 
     def __call__(self, u: Array) -> Array:
         g = self.inner(u)
+        return np.where(np.isnan(g), self.value, g)
+
+    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
+        g, slope = self.inner.value_and_gradient(u)
         undefined = np.isnan(g)
-        self.met |= bool(undefined.any())
-        return np.where(undefined, self.value, g)
+        return np.where(undefined, self.value, g), np.where(undefined[:, None], 0.0, slope)
+
+    @property
+    def system(self) -> System | None:
+        if (system := self.inner.system) is None:
+            return None
+
+        def margins(u: Array) -> Array:
+            own = system.margins(u)
+            return np.where(np.isnan(own).any(axis=1, keepdims=True), self.value, own)
+
+        return replace(system, margins=margins, mode=lambda i: NanAs(system.mode(i), self.value))
+
+    @property
+    def hints(self) -> SearchHints:
+        hints = self.inner.hints
+        return replace(hints, modes=[NanAs(mode, self.value) for mode in hints.modes])

@@ -1,17 +1,37 @@
-"""A limit state in standard normal space, with its evaluations counted and capped."""
+"""A limit state with its evaluations counted and capped."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.budget import report_nothing
+from pymc_reliability.core.budget import Report, report_nothing
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import EvaluationError
 
 # In standard normal units: far above a solver's rounding, far below the curvature of g.
 DIFFERENCE_STEP = 1e-4
+# An exact gradient counts as this many evaluations.
 GRADIENT_COST = 2
+# g may be undefined on a set this small beside pf; the bias is then below the noise.
+UNDEFINED_SHARE = 0.02
+
+_ADVICE = (
+    "Define g there, keep the inputs in range (pm.Truncated, pm.LogNormal), or pass "
+    'on_error="bound" to pmr.estimate to count such points both as failed and as safe.'
+)
+
+
+class UndefinedLimitState(EvaluationError):
+    """g is NaN where it matters. The ``finding`` says where, with no advice."""
+
+    def __init__(self, finding: str, advice: str = _ADVICE) -> None:
+        super().__init__(f"{finding} {advice}")
+        self.finding = finding
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EvaluationError, self.args
 
 
 class Problem:
@@ -21,7 +41,7 @@ class Problem:
         self,
         limit_state: LimitState,
         max_evals: float | None = None,
-        report: Callable[[str, int], None] = report_nothing,
+        report: Report = report_nothing,
     ) -> None:
         self.limit_state = limit_state
         self.dim = limit_state.dim
@@ -34,15 +54,16 @@ class Problem:
     def remaining(self) -> float:
         """How many more rows can be evaluated for certain."""
         left = self.max_evals - self.n_evals
-        return left if np.isinf(left) else left // getattr(self.limit_state, "cost", 1)
+        return left if np.isinf(left) else left // self.limit_state.most_evals_per_row
 
     @property
     def gradient_cost(self) -> int:
-        return GRADIENT_COST if getattr(self.limit_state, "has_gradient", False) else self.dim
+        return GRADIENT_COST if self.limit_state.has_gradient else self.dim
 
-    def view(self, limit_state: LimitState) -> "Problem":
-        """Another limit state whose evaluations count against this one's cap."""
-        return Problem(limit_state, self.max_evals - self.n_evals, lambda _, n: self.charge(n))
+    def view(self, limit_state: LimitState, max_evals: float = np.inf) -> "Problem":
+        """Another limit state whose evaluations count against this one's cap, and ``max_evals``."""
+        left = min(self.max_evals - self.n_evals, max_evals)
+        return Problem(limit_state, left, lambda _, evaluations: self.charge(evaluations))
 
     def charge(self, evaluations: int) -> None:
         self.n_evals += evaluations
@@ -51,10 +72,10 @@ class Problem:
     def _counted[R](self, function: Callable[[Array], R], u: Array, cost: int) -> R:
         if cost * len(u) > self.remaining:
             raise AssertionError("An estimator asked for more evaluations than max_evals allows.")
-        before = getattr(self.limit_state, "spent", None)
+        before = self.limit_state.spent
         result = function(u)
-        after = getattr(self.limit_state, "spent", 0)
-        self.charge(cost * len(u) if before is None else int(after - before))
+        after = self.limit_state.spent
+        self.charge(cost * len(u) if before is None or after is None else int(after - before))
         return result
 
     def tolerant(self, u: Array) -> Array:
@@ -69,18 +90,13 @@ class Problem:
 
     def gradient(self, u: Array, g: Array) -> Array:
         """The gradient at each row, where the values are ``g``."""
-        if getattr(self.limit_state, "has_gradient", False):
-            exact = self.limit_state.value_and_gradient  # type: ignore[attr-defined]
-            return self._counted(exact, u, GRADIENT_COST)[1]
+        if self.limit_state.has_gradient:
+            return self._counted(self.limit_state.value_and_gradient, u, GRADIENT_COST)[1]
         shifted = u[:, None, :] + DIFFERENCE_STEP * np.eye(self.dim)
         values = self.tolerant(shifted.reshape(-1, self.dim)).reshape(u.shape)
         with np.errstate(invalid="ignore", over="ignore"):
             return (values - g[:, None]) / DIFFERENCE_STEP
 
-    def undefined_at(self, u: Array, detail: str = "") -> EvaluationError:
-        describe = getattr(self.limit_state, "describe", lambda u: f"u = {u}")
-        return EvaluationError(
-            f"The limit state is NaN at {describe(u)}. {detail}Define g there, keep the inputs "
-            'in range (pm.Truncated, pm.LogNormal), or pass on_error="bound" to pmr.estimate to '
-            "count such points both as failed and as safe."
-        )
+    def undefined_at(self, u: Array, detail: str = "") -> UndefinedLimitState:
+        finding = f"The limit state is NaN at {self.limit_state.describe(u)}. {detail}"
+        return UndefinedLimitState(finding.rstrip())

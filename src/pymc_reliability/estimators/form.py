@@ -1,5 +1,8 @@
 """FORM and SORM: the failure set approximated at its design points."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import log_ndtr, ndtr, owens_t
@@ -13,80 +16,142 @@ from pymc_reliability.core.problem import GRADIENT_COST, Problem
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.estimators.design_points.exploration import Exploration
-from pymc_reliability.estimators.design_points.regions import RegionSearch
-from pymc_reliability.estimators.method import FORM, SORM
-from pymc_reliability.estimators.weighting.sampler import incomplete, nothing_found
+from pymc_reliability.estimators.design_points.regions import RegionSearch, incomplete
+from pymc_reliability.estimators.input_law import InputLaw
+from pymc_reliability.estimators.method import Method
+from pymc_reliability.estimators.weighting.sampler import nothing_found
 
+# In standard normal units. It leaves Φ(−β) within a per cent as far as β = 9.
 _TOLERANCE = 1e-3
-# These approximations cannot measure their own error, so their posterior gets a nominal c.o.v.
-NOMINAL_COV = {FORM.name: 1.0, SORM.name: 0.5}
+# Enough widened draws to hit each region that matters.
+_EXPLORING_EVALS = 300
 
 
-def first_order(
-    rng: np.random.Generator, problem: Problem, settings: FORM, budget: Budget
-) -> Estimate:
-    exploration = Exploration(rng, problem)
-    if settings.explore:
-        exploration.run(min(300, problem.remaining / 4))
-    search = RegionSearch(exploration, problem.remaining, _TOLERANCE).run()
-    sign = 1.0 if search.g_origin > 0 else -1.0
-    if sign < 0:  # the medians fail, so approximate the safe set
-        search.descend_from(np.zeros((1, problem.dim)), sign)
-    points = sorted((p for p in search.points if p.converged), key=lambda point: point.beta)
-    if not points and settings.explore and not (search.points or len(exploration.failures)):
-        return nothing_found(rng, search, settings.name)
-    if not points and settings.explore and (exploration.g <= 0).all():
+@dataclass(frozen=True, kw_only=True)
+class FORM(Method):
+    """The first-order approximation: a half-space at each design point.
+
+    Parameters
+    ----------
+    explore : bool
+        Search for several design points. ``False`` takes the one reached from the medians.
+
+    References
+    ----------
+    .. [1] docs/methods.md, "FORM and SORM". A design point at distance β stands for Φ(−β), and
+       several are joined by Ditlevsen's upper bound, Σ pᵢ − Σ max pᵢⱼ over j < i.
+    """
+
+    name = "form"
+    draws_samples = False
+    supports_calibration = False
+    design_point_tolerance = _TOLERANCE
+    # An approximation cannot measure its own error, so its posterior gets a nominal c.o.v.
+    nominal_cov: ClassVar[float] = 1.0
+
+    explore: bool = True
+
+    def run(
+        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
+    ) -> Estimate:
+        exploration = Exploration(rng, problem)
+        if self.explore:
+            exploration.run(min(_EXPLORING_EVALS, problem.remaining / 4))
+        search = RegionSearch(exploration, problem.remaining, _TOLERANCE).run()
+        sign = 1.0 if search.g_origin > 0 else -1.0
+        if sign < 0:  # the medians fail, so approximate the safe set
+            search.descend_from(np.zeros((1, problem.dim)), sign)
+        points = sorted((p for p in search.points if p.converged), key=lambda point: point.beta)
+        if not points:
+            return self._without_design_point(rng, search)
+
+        factors, warnings = self._corrections(problem, points, sign)
+        mass = min(float(factors @ _added_masses(points)), 1.0)
+        pf = mass if sign > 0 else 1 - mass
+        exploration.refuse_undefined(pf)
+        draws = posterior_around(rng, max(mass, TINY), self.nominal_cov)
+        note = (
+            f"{self.name.upper()} is an approximation that cannot measure its own error; the "
+            'posterior has a nominal width. Check it with method="auto".'
+        )
+        return Estimate(
+            self.name,
+            pf,
+            np.nan,
+            problem.n_evals,
+            draws if sign > 0 else np.maximum(1 - draws, TINY),
+            FailureSample.empty(problem.dim),
+            warnings=(*_search_warnings(search, points), *warnings),
+            design_points=tuple(
+                DesignPoint(p.u, sign * p.direction, sign * p.beta, True) for p in points
+            ),
+            notes=(note,),
+        )
+
+    def _corrections(
+        self, problem: Problem, points: list[DesignPoint], sign: float
+    ) -> tuple[Array, list[StatusWarning]]:
+        """A factor on the probability of each half-space."""
+        return np.ones(len(points)), []
+
+    def _without_design_point(self, rng: np.random.Generator, search: RegionSearch) -> Estimate:
+        problem, exploration = search.problem, search.exploration
+        if self.explore and not (search.points or len(exploration.failures)):
+            return nothing_found(rng, problem, self.name, exploration.plain_trials)
+        if not (self.explore and (exploration.g <= 0).all()):
+            raise ReliabilityError(
+                f"{self.name.upper()} found no design point: g may be flat, stepwise or never "
+                'zero, or max_evals too small. Use method="auto", which needs none.'
+            )
         trials = exploration.batches[0][1]
         draws = posterior_of_count(rng, trials, trials)
         note = "Every input that was tried fails, and the safe set has no design point in reach."
         empty = FailureSample.empty(problem.dim)
-        return Estimate(settings.name, 1.0, 0.0, problem.n_evals, draws, empty, notes=(note,))
-    if not points:
-        raise ReliabilityError(
-            f"{settings.name.upper()} found no design point: g may be flat, stepwise or never "
-            'zero, or max_evals too small. Use method="auto", which needs none.'
-        )
+        return Estimate(self.name, 1.0, 0.0, problem.n_evals, draws, empty, notes=(note,))
 
-    masses = ndtr(-np.array([point.beta for point in points]))
-    factors = np.ones(len(points))
+
+@dataclass(frozen=True, kw_only=True)
+class SORM(FORM):
+    """The second-order approximation: a paraboloid at each design point.
+
+    Parameters
+    ----------
+    explore : bool
+        Search for several design points. ``False`` takes the one reached from the medians.
+
+    References
+    ----------
+    .. [1] docs/methods.md, "FORM and SORM". Each half-space of FORM is multiplied by Hohenbichler
+       and Rackwitz's factor, Π (1 + κᵢ φ(β)/Φ(−β))^(−1/2), for principal curvatures κ.
+    """
+
+    name = "sorm"
+    nominal_cov = 0.5
+
+    def _corrections(
+        self, problem: Problem, points: list[DesignPoint], sign: float
+    ) -> tuple[Array, list[StatusWarning]]:
+        masses, factors = ndtr(-np.array([point.beta for point in points])), np.ones(len(points))
+        for i in np.flatnonzero(masses > 1e-4 * masses[0]):  # the others cannot matter
+            factors[i] = _curvature_factor(problem, points[i], sign)
+        if not np.isnan(factors).any():
+            return factors, []
+        message = (
+            "The second-order formula does not hold at a design point (the surface curves too "
+            "much or has an edge), or max_evals ran out, so its first-order value was kept. "
+            'Use method="auto".'
+        )
+        return np.nan_to_num(factors, nan=1.0), [StatusWarning("not_converged", message)]
+
+
+def _search_warnings(search: RegionSearch, points: list[DesignPoint]) -> list[StatusWarning]:
     warnings = [incomplete(search)] if search.missing > 0.05 or search.too_many_regions else []
     if any(_left_out(p, points) for p in search.points if not p.converged):
         message = (
             'A search stopped short of its design point, so pf may be too low. Use method="auto".'
         )
         warnings.append(StatusWarning("not_converged", message))
-    if isinstance(settings, SORM):
-        for i in np.flatnonzero(masses > 1e-4 * masses[0]):
-            factors[i] = _curvature_factor(problem, points[i], sign)
-        if np.isnan(factors).any():
-            message = (
-                "The second-order formula does not hold at a design point (the surface curves too "
-                "much or has an edge), or max_evals ran out, so its first-order value was kept. "
-                'Use method="auto".'
-            )
-            warnings.append(StatusWarning("not_converged", message))
-            factors = np.nan_to_num(factors, nan=1.0)
-    mass = min(float(factors @ _added_masses(points)), 1.0)
-    pf = mass if sign > 0 else 1 - mass
-    exploration.refuse_undefined(pf)
-    draws = posterior_around(rng, max(mass, TINY), NOMINAL_COV[settings.name])
-    note = (
-        f"{settings.name.upper()} is an approximation that cannot measure its own error; the "
-        'posterior has a nominal width. Check it with method="auto".'
-    )
-    return Estimate(
-        settings.name,
-        pf,
-        np.nan,
-        problem.n_evals,
-        draws if sign > 0 else np.maximum(1 - draws, TINY),
-        FailureSample.empty(problem.dim),
-        warnings=tuple(warnings),
-        design_points=tuple(
-            DesignPoint(p.u, sign * p.direction, sign * p.beta, True) for p in points
-        ),
-        notes=(note,),
-    )
+    return warnings
 
 
 def _left_out(failure: DesignPoint, points: list[DesignPoint]) -> bool:

@@ -1,76 +1,125 @@
 """Line sampling: integrate exactly along a design direction, and sample only across it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.budget import Budget, TooFewEvaluations, more_samples
 from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.problem import Problem
-from pymc_reliability.errors import InputError, ReliabilityError
-from pymc_reliability.estimators.auto import Plan
-from pymc_reliability.estimators.design_points.exploration import UNDEFINED_SHARE
-from pymc_reliability.estimators.design_points.regions import find_regions
-from pymc_reliability.estimators.method import Line
-from pymc_reliability.estimators.probe import against_exploration
-from pymc_reliability.estimators.weighting.sampler import nothing_found, weighted_estimate
+from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
+from pymc_reliability.errors import ReliabilityError
+from pymc_reliability.estimators.input_law import InputLaw
+from pymc_reliability.estimators.method import (
+    LEAST_ADAPTIVE_EVALS,
+    SAMPLING_TOLERANCE,
+    DrawingMethod,
+)
+from pymc_reliability.estimators.standard_normal import RegionSurvey, against_exploration
+from pymc_reliability.estimators.weighting.region_proposal import regions_not_found
+from pymc_reliability.estimators.weighting.sampler import nothing_found
+from pymc_reliability.estimators.weighting.weights import trustworthy, weighted_estimate
 
 # Each line is first evaluated at these distances past the design point.
 _NODES = np.array([-1.5, 0.002, 1.2, 3.5])
+# Steps of regula falsi for each root. An inexact root costs variance, and no bias.
 _REFINEMENTS = 4
 _MOST_PER_LINE = len(_NODES) + len(_NODES) * (_REFINEMENTS + 1)
 # The share of each line's check that looks beyond the failures that the nodes bracketed.
 _SURPRISE = 0.1
+# Toward a target, the first round has this many lines, and each later one at most so many times
+# all before it.
+_FIRST_ROUND, _MOST_GROWTH = 200, 3.0
+# These bound the memory of a round.
+_LARGEST_ROUND, _BATCH_NUMBERS = 20_000, 2**20
 
 
-def line(rng: np.random.Generator, problem: Problem, settings: Line, budget: Budget) -> Estimate:
-    plan = Plan.within(problem, budget)
-    search = find_regions(rng, problem, plan.exploring, plan.searching)
-    if not search.points:
-        if not len(search.exploration.failures):
-            return nothing_found(rng, search, settings.name)
-        if search.g_origin > 0:
-            raise ReliabilityError('Line sampling found no direction to follow. Use method="auto".')
-    points = search.points or [
-        DesignPoint(np.zeros(problem.dim), np.eye(problem.dim)[0], 0.0, False)
-    ]
-    problem.stage = "line sampling"
-    spent = problem.n_evals
-    parts: list[FailureSample] = []
-    undefined, lines = 0.0, 0
-    while (size := _next_size(problem, settings, budget, parts)) > 0:
-        part, missing, where = _lines(rng, problem, points, size, lines, budget.chains)
-        parts.append(part)
-        undefined, lines = undefined + missing * size, lines + size
-        if missing:
-            undefined_at = where
-    if not parts:
-        raise InputError(f"max_evals={budget.max_evals} leaves nothing for the lines. Raise it.")
-    sample = _pooled(parts)
-    if undefined / lines > UNDEFINED_SHARE * sample.pf:
-        raise problem.undefined_at(undefined_at)
-    estimate = weighted_estimate(
-        rng, search, sample, settings.name, budget, (problem.n_evals - spent) / lines
-    )
-    return replace(against_exploration(rng, estimate, search), n_evals=problem.n_evals)
+@dataclass(frozen=True, kw_only=True)
+class Line(DrawingMethod):
+    """Line sampling along the direction of each design point.
+
+    Parameters
+    ----------
+    draws : int, optional
+        Lines in each run. By default sampling goes on to ``target_cov`` or ``max_evals``.
+
+    References
+    ----------
+    .. [1] docs/methods.md, "Line sampling". pf is the mean, over points drawn across a design
+       direction, of the normal probability of the failing pieces of the line through each.
+    """
+
+    name = "line"
+    min_evals = LEAST_ADAPTIVE_EVALS
+    supports_calibration = False
+    design_point_tolerance = SAMPLING_TOLERANCE
+
+    def run(
+        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
+    ) -> Estimate:
+        search = RegionSurvey(rng, problem, budget).search
+        if not search.points:
+            if not len(search.exploration.failures):
+                return nothing_found(rng, problem, self.name, search.exploration.plain_trials)
+            if search.g_origin > 0:
+                raise ReliabilityError(
+                    'Line sampling found no direction to follow. Use method="auto".'
+                )
+        any_direction = DesignPoint(np.zeros(problem.dim), np.eye(problem.dim)[0], 0.0, False)
+        problem.stage, spent = "line sampling", problem.n_evals
+        sample = self._sample(rng, problem, search.points or [any_direction], budget)
+        if not sample.pf > 0:
+            estimate = nothing_found(rng, problem, self.name, search.exploration.plain_trials)
+            return against_exploration(rng, estimate, search)
+        estimate = weighted_estimate(
+            rng,
+            sample,
+            self.name,
+            problem.n_evals,
+            budget,
+            sound=trustworthy(sample),
+            unseen=regions_not_found(search),
+            evals_per_draw=(problem.n_evals - spent) / sample.n_families,
+        )
+        return against_exploration(rng, replace(estimate, design_points=search.reported), search)
+
+    def _sample(
+        self, rng: np.random.Generator, problem: Problem, points: list[DesignPoint], budget: Budget
+    ) -> FailureSample:
+        parts: list[FailureSample] = []
+        undefined, lines = 0.0, 0
+        while (size := self._next_size(problem, budget, parts)) > 0:
+            part, missing, where = _lines(rng, problem, points, size, lines, budget.chains)
+            parts.append(part)
+            undefined, lines = undefined + missing * size, lines + size
+            if missing:
+                undefined_at = where
+        if not parts:
+            raise TooFewEvaluations(
+                f"max_evals={budget.max_evals} leaves nothing for the lines. Raise it."
+            )
+        sample = _pooled(parts)
+        if undefined / lines > UNDEFINED_SHARE * sample.pf:
+            raise problem.undefined_at(undefined_at)
+        return sample
+
+    def _next_size(self, problem: Problem, budget: Budget, parts: list[FailureSample]) -> int:
+        done = sum(part.n_families for part in parts)
+        wanted: float = _LARGEST_ROUND
+        if self.draws is not None:
+            wanted = self.draws * budget.chains - done
+        elif budget.target_cov is not None and parts:
+            wanted = more_samples(done, _pooled(parts).cov, budget.target_cov, _MOST_GROWTH)
+        elif budget.target_cov is not None:
+            wanted = _FIRST_ROUND
+        affordable = problem.remaining // _MOST_PER_LINE
+        return int(min(wanted, affordable, _BATCH_NUMBERS // problem.dim + 1))
 
 
 def _pooled(parts: list[FailureSample]) -> FailureSample:
     return FailureSample.pooled(parts, [part.n_families for part in parts])
-
-
-def _next_size(problem: Problem, settings: Line, budget: Budget, parts: list[FailureSample]) -> int:
-    done = sum(part.n_families for part in parts)
-    wanted: float = 20_000
-    if settings.draws is not None:
-        wanted = settings.draws * budget.chains - done
-    elif budget.target_cov is not None:
-        missing = (_pooled(parts).cov / budget.target_cov) ** 2 - 1 if parts else 0.0
-        wanted = done * min(1.1 * missing + 0.1, 3.0) if missing > 0 else 200 * (not parts)
-    return int(min(wanted, problem.remaining // _MOST_PER_LINE, 2**20 // problem.dim + 1))
 
 
 def _lines(

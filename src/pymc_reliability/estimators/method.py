@@ -1,214 +1,99 @@
-"""The settings of each estimator. They are frozen, so one object can serve any number of runs."""
+"""The estimator interface. docs/architecture.md has the steps for adding one."""
 
-from dataclasses import dataclass, fields
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
-from pymc_reliability.core.checks import check_count, check_fraction
-from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.levels.kernels import KERNELS, Kernel
+import numpy as np
 
+from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
+from pymc_reliability.core.checks import check_count
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.limit_state import ModeScaling
+from pymc_reliability.core.problem import Problem
+from pymc_reliability.estimators.input_law import InputLaw
+from pymc_reliability.estimators.levels.settings import LevelSettings
 
-def _as_range(value: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, value)
-    except (TypeError, ValueError):
-        low = high = 0.0
-    if not 0 < low < high < 1:
-        raise InputError(f"p_range must be two rising numbers between 0 and 1, not {value!r}.")
-    return low, high
+# Below this, exploration, a subset check and adaptation cannot each have a useful share.
+LEAST_ADAPTIVE_EVALS = 200
+# Design points that only centre a proposal need no more than this, in standard normal units.
+SAMPLING_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
+class Method(ABC):
+    """An estimator is its settings, which are the fields, and :meth:`run`.
+
+    Settings are frozen, so one object can serve any number of runs. They are saved with a result
+    and are part of a checkpoint's identity. The class variables declare what the method needs
+    and supports, and are all that other code may ask of it.
+    """
+
     name: ClassVar[str]
+    # The cap on evaluations where the user sets none, and the least cap that it can work with.
+    default_cap: ClassVar[int] = 100_000
+    min_evals: ClassVar[int] = 2
+    # What a default cap adds for each of the draws that the user has fixed.
+    most_evals_per_draw: ClassVar[int] = 30
+    # Whether it gives weighted failures and measures its own error, or is an approximation.
+    draws_samples: ClassVar[bool] = True
+    # Whether it can work given data, and on a mixture of posterior draws.
+    supports_calibration: ClassVar[bool] = True
+    # Whether the first NaN is an error, as opposed to being weighed against pf.
+    stops_at_nan: ClassVar[bool] = False
+    # Whether it draws from the inputs' own law and reads only the sign of g.
+    reads_signs_only: ClassVar[bool] = False
+    # Whether the user has left the choice to the library, so that a verb may make one too.
+    leaves_choice: ClassVar[bool] = False
+    # How closely it wants a system's modes on one scale, and design points; None if it uses none.
+    mode_scaling: ClassVar[ModeScaling] = "rough"
+    design_point_tolerance: ClassVar[float | None] = None
+
+    @abstractmethod
+    def run(
+        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
+    ) -> Estimate:
+        """P(g ≤ 0) where u has this ``law``. g is evaluated through ``problem`` alone."""
+
+    @property
+    def fixed_draws(self) -> int | None:
+        """The draws in each run, if the user has fixed them."""
+        return None
+
+    @property
+    def level_settings(self) -> LevelSettings | None:
+        """For a method that is runs over levels, and so can trace a whole curve."""
+        return None
+
+    @property
+    def default_target_cov(self) -> float | None:
+        return DEFAULT_TARGET_COV if self.fixed_draws is None else None
 
     def planned_evals(self, chains: int) -> int:
-        return (getattr(self, "draws", None) or 0) * chains * (8 if self.name == "subset" else 1)
+        """About how many evaluations the settings ask for; 0 if they leave that open."""
+        return (self.fixed_draws or 0) * chains
+
+    def with_cap(self, budget: Budget) -> Budget:
+        """``budget``, with the default cap if it has none."""
+        if budget.max_evals is not None:
+            return budget
+        asked = (self.fixed_draws or 0) * budget.chains * self.most_evals_per_draw
+        return replace(budget, max_evals=self.default_cap + asked)
 
     def as_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Subset(Method):
-    """Subset simulation: pf as a product of larger conditional probabilities.
+class DrawingMethod(Method):
+    """Base of the methods whose one setting is the number of draws in each run."""
 
-    Parameters
-    ----------
-    draws : int, optional
-        Samples per level in each run. By default 1,000, or what fits ``max_evals``.
-    p0 : float
-        The conditional probability aimed at for each level.
-    step : class or str
-        The kernel: ``pmr.ConditionalSampling`` or ``pmr.ModifiedMetropolis``, or their names
-        ``"conditional_sampling"`` and ``"modified_metropolis"``.
-    chain_length : int
-        Steps in each Markov chain, whatever ``p0`` is.
-    max_levels : int, optional
-        By default, enough to reach a probability of 1e-40.
-    bias_correction : bool
-        Leave the sample that sets a threshold out of the next level, which removes a bias of
-        about ``1 / (p0 * draws)`` per level. ``False`` gives the textbook estimator.
-    posterior : {"correlated", "beta"}
-        ``"beta"`` is the textbook post-processor. It takes all samples as independent, so its
-        intervals are too narrow.
-    probe : bool
-        Spend a few hundred more evaluations on an independent search for regions that every
-        chain missed.
-    robust : bool
-        Reach failure by widening all inputs and narrowing them again level by level, instead of
-        by descent on g. It finds regions that descent passes by, at about twice the cost.
-    p_range : tuple of float
-        The conditional probabilities allowed for a level that changes an input's value, in
-        ``pf_curve``, or the inputs' scale, with ``robust``.
-    prediction : {"earlier_runs", "pilot"}
-        How such a level finds that value: from the runs before it, or by trials on a few of its
-        samples. The first run always uses trials.
-    """
-
-    name: ClassVar[str] = "subset"
-    draws: int | None = None
-    p0: float = 0.1
-    step: Any = "conditional_sampling"
-    chain_length: int = 10
-    max_levels: int | None = None
-    bias_correction: bool = True
-    posterior: str = "correlated"
-    probe: bool = True
-    robust: bool = False
-    p_range: tuple[float, float] = (0.1, 0.3)
-    prediction: str = "earlier_runs"
-
-    def __post_init__(self) -> None:
-        check_fraction("p0", self.p0)
-        check_count("chain_length", self.chain_length)
-        if self.draws is not None:
-            check_count("draws", self.draws, self.least_draws)
-        if self.max_levels is not None:
-            check_count("max_levels", self.max_levels)
-        if self.posterior not in ("correlated", "beta"):
-            raise InputError(f'posterior must be "correlated" or "beta", not {self.posterior!r}.')
-        if self.prediction not in ("earlier_runs", "pilot"):
-            raise InputError(
-                f'prediction must be "earlier_runs" or "pilot", not {self.prediction!r}.'
-            )
-        object.__setattr__(self, "p_range", _as_range(self.p_range))
-        if self._step_name not in KERNELS:
-            raise InputError(
-                "step must be pmr.ConditionalSampling or pmr.ModifiedMetropolis, "
-                f"not {self.step!r}."
-            )
-
-    @property
-    def least_draws(self) -> int:
-        """A level needs two samples on each side of its threshold."""
-        return round(2 / min(self.p0, 1 - self.p0) + 0.49)
-
-    @property
-    def _step_name(self) -> str:
-        return str(getattr(self.step, "name", self.step))
-
-    @property
-    def kernel(self) -> Kernel:
-        return KERNELS[self._step_name]
-
-    def as_dict(self) -> dict[str, Any]:
-        return super().as_dict() | {"step": self._step_name}
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Drawn(Method):
     draws: int | None = None
 
     def __post_init__(self) -> None:
         if self.draws is not None:
             check_count("draws", self.draws, 2)
 
-
-@dataclass(frozen=True, kw_only=True)
-class MonteCarlo(_Drawn):
-    """Plain Monte Carlo.
-
-    Parameters
-    ----------
-    draws : int, optional
-        Samples in each run. By default sampling goes on to ``target_cov`` or ``max_evals``.
-    """
-
-    name: ClassVar[str] = "monte_carlo"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Importance(_Drawn):
-    """Importance sampling from an adaptive Gaussian mixture on the design points.
-
-    Parameters
-    ----------
-    draws : int, optional
-        Samples in each run, after search and adaptation. By default sampling goes on to
-        ``target_cov`` or ``max_evals``.
-    """
-
-    name: ClassVar[str] = "importance"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Line(_Drawn):
-    """Line sampling along the direction of each design point.
-
-    Parameters
-    ----------
-    draws : int, optional
-        Lines in each run. By default sampling goes on to ``target_cov`` or ``max_evals``.
-    """
-
-    name: ClassVar[str] = "line"
-
-
-@dataclass(frozen=True, kw_only=True)
-class FORM(Method):
-    """The first-order approximation: a half-space at each design point.
-
-    Parameters
-    ----------
-    explore : bool
-        Search for several design points. ``False`` takes the one reached from the medians.
-    """
-
-    name: ClassVar[str] = "form"
-    explore: bool = True
-
-
-@dataclass(frozen=True, kw_only=True)
-class SORM(FORM):
-    """The second-order approximation: a paraboloid at each design point.
-
-    Parameters
-    ----------
-    explore : bool
-        Search for several design points. ``False`` takes the one reached from the medians.
-    """
-
-    name: ClassVar[str] = "sorm"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Auto(Method):
-    """Explore, sample by importance, check against subset simulation, and keep the better."""
-
-    name: ClassVar[str] = "auto"
-
-
-_METHODS = {each.name: each for each in (Auto, Subset, Importance, Line, MonteCarlo, FORM, SORM)}
-
-
-def as_method(method: Any) -> Method:
-    """The settings object for a name, a settings class or a settings object."""
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, str) and method in _METHODS:
-        return _METHODS[method]()
-    if method in _METHODS.values():
-        return method()
-    names = ", ".join(f'"{name}"' for name in _METHODS)
-    raise InputError(f"method must be one of {names} or a settings object, not {method!r}.")
+    @property
+    def fixed_draws(self) -> int | None:
+        return self.draws

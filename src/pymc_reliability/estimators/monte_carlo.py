@@ -1,93 +1,125 @@
 """Plain Monte Carlo, in batches of bounded size."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from pymc_reliability.core.budget import Budget
-from pymc_reliability.core.estimate import Estimate, Run
+from pymc_reliability.core.budget import Budget, more_samples
+from pymc_reliability.core.estimate import Estimate, Run, no_failures
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import LimitState
-from pymc_reliability.core.posterior import (
-    missed_target,
-    posterior_of_count,
-    posterior_of_no_failure,
-    upper_bound,
-)
+from pymc_reliability.core.posterior import posterior_of_count, posterior_of_no_failure
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.estimators.method import MonteCarlo
+from pymc_reliability.estimators.input_law import InputLaw
+from pymc_reliability.estimators.method import DrawingMethod
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 
+# Draws are made in batches of about this many numbers, which bounds the memory.
 _BATCH_NUMBERS = 2**20
 # Failures are counted in full, but only about this many numbers of them are kept per run.
-_KEPT_NUMBERS = 2**21
+KEPT_NUMBERS = 2**21
+# Toward a target, the first round has this many draws, and each later one at most so many times
+# all before it. A count knows its own c.o.v. well, so the margin is small.
+_FIRST_ROUND, _MOST_GROWTH, _MARGIN = 1000, 4.0, 0.03
+# Where this share of all inputs fails, no weighting can do much better than none.
+COMMON_FAILURE = 0.4
 
 
-def monte_carlo(
-    rng: np.random.Generator, problem: Problem, settings: MonteCarlo, budget: Budget
+@dataclass(frozen=True, kw_only=True)
+class MonteCarlo(DrawingMethod):
+    """Plain Monte Carlo.
+
+    Parameters
+    ----------
+    draws : int, optional
+        Samples in each run. By default sampling goes on to ``target_cov`` or ``max_evals``.
+
+    References
+    ----------
+    .. [1] Alvarez, Uribe and Hurtado (2018), "Estimation of the lower and upper bounds on the
+       probability of failure using subset simulation and random set theory", section 5. pf is the
+       share of draws that fail, and its posterior is Beta(hits + 1/2, misses + 1/2).
+    """
+
+    name = "monte_carlo"
+    default_cap = 1_000_000
+    most_evals_per_draw = 1
+    stops_at_nan = True
+    reads_signs_only = True
+    mode_scaling = "none"
+
+    def run(
+        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
+    ) -> Estimate:
+        if (stand_in := law.stand_in()) is not None:  # weights correct what it gets wrong
+            sampler = ImportanceSampler(rng, problem, stand_in, budget)
+            sampler.finish(self.draws)
+            return sampler.estimate(self.name)
+
+        streams = rng.spawn(budget.chains)
+        parts: list[FailureSample] = []
+        trials, hits, spent = np.zeros((3, budget.chains), dtype=int)
+        while size := self._next_size(problem, budget, trials.sum(), hits.sum()):
+            sizes = np.diff(np.linspace(0, size, budget.chains + 1).round()).astype(int)
+            tasks = [(k, n, streams[k].spawn(1)[0]) for k, n in enumerate(sizes) if n]
+            for run, part, n_evals in budget.map(partial(_draw, problem.limit_state), tasks):
+                problem.charge(n_evals)
+                parts.append(part)
+                trials[run] += part.n_families
+                hits[run] += round(part.pf * part.n_families)
+                spent[run] += n_evals
+
+        sample = FailureSample.pooled(parts, [part.n_families for part in parts])
+        estimate = counted_estimate(rng, int(hits.sum()), sample, problem.n_evals)
+        runs = zip(hits, trials, spent, strict=True)
+        return replace(
+            estimate,
+            runs=tuple(Run(k / n, _cov(k, n), int(evals)) for k, n, evals in runs if n),
+            warnings=estimate.warnings or budget.missed_target(estimate.cov),
+        )
+
+    def _next_size(self, problem: Problem, budget: Budget, trials: int, hits: int) -> int:
+        if self.draws is not None:
+            wanted = float(self.draws * budget.chains - trials)
+        elif budget.target_cov is None:
+            wanted = problem.remaining
+        elif not trials:
+            wanted = _FIRST_ROUND
+        else:
+            cov = _cov(hits, trials)
+            wanted = more_samples(trials, cov, budget.target_cov, _MOST_GROWTH, _MARGIN)
+        return int(min(wanted, problem.remaining))
+
+
+def counted_estimate(
+    rng: np.random.Generator, hits: int, sample: FailureSample, n_evals: int
 ) -> Estimate:
-    streams = rng.spawn(budget.chains)
-    parts: list[FailureSample] = []
-    trials, hits, spent = np.zeros((3, budget.chains), dtype=int)
-    while size := _next_size(problem, settings, budget, trials.sum(), hits.sum()):
-        sizes = np.diff(np.linspace(0, size, budget.chains + 1).round()).astype(int)
-        tasks = [(k, n, streams[k].spawn(1)[0]) for k, n in enumerate(sizes) if n]
-        for run, part, n_evals in budget.map(partial(_draw, problem.limit_state), tasks):
-            problem.charge(n_evals)
-            parts.append(part)
-            trials[run] += part.n_families
-            hits[run] += round(part.pf * part.n_families)
-            spent[run] += n_evals
+    """The estimate from ``hits`` among the independent draws that ``sample`` came from."""
+    trials, name = sample.n_families, MonteCarlo.name
+    if hits:
+        posterior = posterior_of_count(rng, hits, trials)
+        return Estimate(name, hits / trials, _cov(hits, trials), n_evals, posterior, sample)
+    posterior = posterior_of_no_failure(rng, 1.0, trials)
+    finding, advice = f"None of {trials:,} samples failed", 'Use method="auto", or raise max_evals.'
+    return no_failures(name, posterior, n_evals, sample, finding, advice)
 
-    n, failures = int(trials.sum()), int(hits.sum())
-    runs = tuple(
-        Run(k / t, _cov(k, t), int(s)) for k, t, s in zip(hits, trials, spent, strict=True) if t
-    )
-    sample = FailureSample.pooled(parts, [part.n_families for part in parts])
-    estimate = Estimate(
-        settings.name,
-        failures / n,
-        _cov(failures, n),
-        problem.n_evals,
-        posterior_of_count(rng, failures, n),
-        sample,
-        runs,
-    )
-    if failures:
-        return replace(estimate, warnings=missed_target(estimate.cov, budget))
-    draws = posterior_of_no_failure(rng, 1.0, n)
-    message = (
-        f"None of {n:,} samples failed, so pf is reported as its 95% upper bound. Use "
-        'method="auto", or raise max_evals.'
-    )
-    return replace(
-        estimate,
-        pf=upper_bound(draws),
-        posterior=draws,
-        warnings=(StatusWarning("no_failures", message),),
-    )
+
+def monte_carlo_instead(
+    rng: np.random.Generator,
+    problem: Problem,
+    law: InputLaw,
+    budget: Budget,
+    reason: str = "failure is common",
+    draws: int | None = None,
+) -> Estimate:
+    """For a method that has found that it cannot do better."""
+    estimate = MonteCarlo(draws=draws).run(rng, problem, law, budget)
+    return replace(estimate, notes=(f"Plain Monte Carlo was chosen: {reason}.",))
 
 
 def _cov(hits: int, trials: int) -> float:
     return float(np.sqrt(1 / hits - 1 / trials)) if hits else np.inf
-
-
-def _next_size(
-    problem: Problem, settings: MonteCarlo, budget: Budget, trials: int, hits: int
-) -> int:
-    if settings.draws is not None:
-        wanted = float(settings.draws * budget.chains - trials)
-    elif budget.target_cov is None:
-        wanted = problem.remaining
-    elif not trials:
-        wanted = 1000
-    elif _cov(hits, trials) <= budget.target_cov:
-        wanted = 0
-    else:
-        missing = (_cov(hits, trials) / budget.target_cov) ** 2 - 1
-        wanted = trials * min(1.05 * missing + 0.02, 4.0)
-    return int(min(wanted, problem.remaining))
 
 
 def _draw(
@@ -95,7 +127,7 @@ def _draw(
 ) -> tuple[int, FailureSample, int]:
     run, size, rng = task
     problem = Problem(limit_state)
-    batch, room = max(_BATCH_NUMBERS // problem.dim, 1), max(_KEPT_NUMBERS // problem.dim, 100)
+    batch, room = max(_BATCH_NUMBERS // problem.dim, 1), max(KEPT_NUMBERS // problem.dim, 100)
     hits, kept = 0, []
     for start in range(0, size, batch):
         u = rng.standard_normal((min(batch, size - start), problem.dim))

@@ -14,17 +14,16 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_reliability.analyses.systems.estimation.limit_state import System, SystemLimitState
-from pymc_reliability.analyses.systems.nodes import structure_of
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.limit_state import LimitState, System
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.laws.law import Law
-from pymc_reliability.graph.laws.of_variable import LAWS
+from pymc_reliability.graph.laws.of_variable import law_of
 from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
+from pymc_reliability.graph.structure import structure_of
 from pymc_reliability.solvers.graph_nodes import nan_where_solver_failed
 
 
@@ -33,8 +32,8 @@ def _refuse_constraints(model: pm.Model, used: set[Variable]) -> None:
     for x in used.intersection(model.root.free_RVs):
         transform = model.root.rvs_to_transforms[x]
         parts = getattr(transform, "transform_list", [transform])
-        law = LAWS.get(type(x.owner.op).__name__)
-        unbounded = law is not None and law.support is Law.support
+        found = law_of(x) if transform is not None else None
+        unbounded = found is not None and found[0].support is Law.support
         if any(isinstance(p, Ordered | SumTo1) or (p and unbounded) for p in parts):
             raise InputError(
                 f"'{x.name}' has a transform ({transform.name}) that changes its prior. State the "
@@ -189,7 +188,7 @@ class ModelFunction:
 
 
 @dataclass(frozen=True)
-class GraphLimitState:
+class GraphLimitState(LimitState):
     """A :class:`ModelFunction` in the form that the estimators take."""
 
     function: ModelFunction
@@ -228,17 +227,12 @@ class GraphLimitState:
     def system(self) -> System | None:
         if (structure := self.function.structure) is None:
             return None
-        costly = self.function.calls_solver
-        return System(structure.gate, structure.labels, self.margins, self.mode, costly)
+        return structure.system(self.margins, self.mode, self.function.calls_solver)
 
     @property
     def in_process(self) -> bool:
         """A system with a solver keeps a ledger of its modes, which a worker's copy would lose."""
         return self.function.structure is not None and self.function.calls_solver
-
-    @property
-    def modes(self) -> Sequence[LimitState]:
-        return () if (system := self.system) is None else SystemLimitState(self, system).modes
 
     def physical(self, u: Array) -> dict[str, Array]:
         return self.function.physical(*self._arguments(u))

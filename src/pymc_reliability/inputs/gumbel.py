@@ -7,7 +7,20 @@ import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_reliability.graph.laws.continuous import location_scale
+from pymc_reliability.graph.laws.law import Law
+from pymc_reliability.graph.laws.of_variable import law_at
+
+_LAW = location_scale(
+    "GumbelMin",
+    lambda t: -np.expm1(-np.exp(t)),
+    lambda t: np.exp(-np.exp(t)),
+    lambda p: np.log(-np.log1p(-p)),
+    lambda q: np.log(-np.log(q)),
+)
 
 
 class GumbelMinRV(RandomVariable):
@@ -19,6 +32,11 @@ class GumbelMinRV(RandomVariable):
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, mu: Any, beta: Any, size: Any) -> Any:
         return -np.asarray(rng.gumbel(-mu, beta, size=size))
+
+
+@law_at.register
+def _law(op: GumbelMinRV, dist: Variable) -> tuple[Law, list[Variable]]:
+    return _LAW, list(dist.owner.inputs[2:])
 
 
 class GumbelMin(Continuous):

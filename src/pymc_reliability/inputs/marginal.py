@@ -9,7 +9,6 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
 
-from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
@@ -32,8 +31,6 @@ def univariate_law(dist: Any, role: str) -> tuple[Law, list[Variable]]:
         raise InputError(
             f"{role} is the model variable '{dist.name}'. Pass a .dist() in its place."
         )
-    if isinstance(dist.owner.op, ImpreciseRV):
-        raise InputError(f"{role} is imprecise. Fuzzy, PBox and DempsterShafer take level= alone.")
     if (found := law_of(dist)) is None:
         raise InputError(f"{role} must be a univariate distribution that has a CDF.")
     law, params = found[0], [p.astype("float64") for p in found[1]]

@@ -79,8 +79,8 @@ def _warnings(dt: xr.DataTree) -> Iterator[_Row]:
         messages[status].append(message)
     if dt.attrs["status"] != "ok" and dt.attrs["status"] not in messages:
         messages[dt.attrs["status"]].append("The run fell short.")
-    for status, own in messages.items():
-        check = f"{status}_warning" if status in LIMITS else status
+    for name, own in messages.items():
+        check = f"{name}_warning" if name in LIMITS else name
         yield _Row(check, len(own), "≤", 0, "fail", "", " ".join(own))
     if not messages:
         yield _Row("warnings", 0, "≤", 0, "ok", "", "")

@@ -2,9 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from pymc_reliability.analyses.calibration.draws.over_draws import FEW_DRAWS
-from pymc_reliability.estimators.probe import PROBE_RATIO
-from pymc_reliability.estimators.weighting.sampler import (
+from pymc_reliability.estimators.cross_check import PROBE_RATIO
+from pymc_reliability.estimators.weighting.weights import (
     LARGEST_WEIGHT_LIMIT,
     LEAST_ESS,
     PARETO_K_LIMIT,
@@ -18,6 +17,9 @@ class Limit(NamedTuple):
     limit: float
     advice: str
 
+
+# An average that effectively rests on fewer draws than this says little of the posterior's own.
+FEW_DRAWS = 20.0
 
 _VARIES = float("nan")
 _USE_AUTO = 'Use method="auto".'

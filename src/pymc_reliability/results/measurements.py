@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtri, ndtri
+from scipy.special import ndtri
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Run
-from pymc_reliability.core.posterior import disagreement
-from pymc_reliability.estimators.auto import DISAGREEMENT
-from pymc_reliability.estimators.weighting.sampler import LARGEST_WEIGHT_LIMIT, pareto_k
+from pymc_reliability.estimators.cross_check import DISAGREEMENT
+from pymc_reliability.estimators.levels.pooling import disagreement, disagreement_limit
+from pymc_reliability.estimators.registry import is_approximation
+from pymc_reliability.estimators.weighting.weights import LARGEST_WEIGHT_LIMIT, pareto_k
 from pymc_reliability.results.io import estimates_in
 from pymc_reliability.results.table import shown
 from pymc_reliability.results.tree import weighted_sample
@@ -57,7 +58,7 @@ def _whole(dt: xr.DataTree) -> Iterator[Measurement]:
         yield Measurement("evaluations", int(estimate["n_evals"]), limit=settings["max_evals"])
     if "images_proved" in dt.attrs:
         yield Measurement("images_proved", int(dt.attrs["images_proved"]))
-    if dt.attrs.get("method") in ("form", "sorm") or dt.attrs.get("approximate"):
+    if is_approximation(dt.attrs.get("method")) or dt.attrs.get("approximate"):
         yield Measurement("error_measured", 0)
 
 
@@ -112,10 +113,9 @@ def _runs(node: xr.DataTree) -> Iterator[Measurement]:
     if "runs" not in node.children:
         return
     pf, cov = node["runs"]["pf"].values, node["runs"]["cov"].values
-    ratio = disagreement([Run(*run, 0) for run in zip(pf, cov, strict=True)])
-    if np.isfinite(ratio):
-        others = np.count_nonzero((pf > 0) & (cov > 0)) - 1
-        yield Measurement("run_spread", ratio, limit=1.5 * chdtri(others, 1e-3) / others)
+    runs = [Run(*run, 0) for run in zip(pf, cov, strict=True)]
+    if np.isfinite(ratio := disagreement(runs)):
+        yield Measurement("run_spread", ratio, limit=disagreement_limit(runs))
 
 
 def _failures(node: xr.DataTree) -> Iterator[Measurement]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-ENDS = ["lower", "upper"]
+from pymc_reliability.results.tree import BOUNDS
 
 _BOUNDS = {"frechet": "Fréchet", "frechet_exact": "Fréchet, exact", "ditlevsen": "Ditlevsen"}
 
@@ -31,7 +31,7 @@ def system_tables(dt: xr.DataTree) -> dict[str, pd.DataFrame]:
     if rows := bound_rows(dt):
         if (pf := dt["estimate"]["pf"]).ndim:
             rows["system"] = tuple(pf.values)
-        table = pd.DataFrame(rows.values(), index=list(rows), columns=ENDS)
+        table = pd.DataFrame(rows.values(), index=list(rows), columns=BOUNDS)
         tables["Bounds on the system's pf"] = table
     return tables
 
@@ -46,5 +46,5 @@ def _side_by_side(group: xr.Dataset) -> pd.DataFrame:
         elif name == "method":
             columns[name] = group[name].sel(bound="upper").to_series()
         elif name != "beta":
-            columns |= {f"{name}_{end}": group[name].sel(bound=end).to_series() for end in ENDS}
+            columns |= {f"{name}_{end}": group[name].sel(bound=end).to_series() for end in BOUNDS}
     return pd.DataFrame(columns).rename_axis(None)

@@ -12,8 +12,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_reliability.analyses.systems.estimation.contributions import contribution_groups
-from pymc_reliability.analyses.systems.estimation.limit_state import mode_sample
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.estimate import Estimate, LevelStats
 from pymc_reliability.core.failure_sample import FailureSample
@@ -24,6 +22,9 @@ LIBRARY = "pymc_reliability"
 FAILURE_DRAWS = 1000
 # Larger weighted samples are thinned, which keeps a saved result to a few megabytes.
 WEIGHTED_NUMBERS = 2**19
+
+BOUNDS = ["lower", "upper"]
+BOUND_COORDS = {"bound": BOUNDS}
 
 type Groups = dict[str, xr.Dataset]
 
@@ -38,7 +39,7 @@ class Naming:
     dims: Mapping[str, Sequence[str | None]]
     coords: Mapping[str, Any]
 
-    def dataset(self, values: dict[str, Array], leading: dict[str, Array]) -> xr.Dataset:
+    def dataset(self, values: dict[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
         """Model variables whose one leading axis unfolds into the dimensions of ``leading``."""
         shape = tuple(len(index) for index in leading.values())
         variables, coords = {}, dict(leading)
@@ -113,8 +114,8 @@ def groups_of(
         groups["statistics"] = xr.Dataset({k: float(v) for k, v in estimate.statistics.items()})
     if estimate.runs:
         groups |= _run_groups(estimate)
-    if (modes := mode_sample(estimate)) is not None:
-        groups |= contribution_groups(modes)
+    if estimate.modes is not None:
+        groups |= estimate.modes.groups()
     if naming is None:
         return groups
     if len(estimate.sample):
@@ -158,7 +159,7 @@ def _with_limit_state(naming: Naming, u: Array, g: Array) -> dict[str, Array]:
 
 def _failure_group(rng: np.random.Generator, estimate: Estimate, naming: Naming) -> xr.Dataset:
     """Equally weighted draws from each run that found a failure."""
-    sample, modes = estimate.sample, mode_sample(estimate)
+    sample, modes = estimate.sample, estimate.modes
     chains = np.flatnonzero(np.bincount(sample.run, sample.weight))
     members = [np.flatnonzero(sample.run == chain) for chain in chains]
     size = min(FAILURE_DRAWS, max(len(rows) for rows in members))

@@ -12,18 +12,19 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_reliability.analyses.calibration.data.failure_proposal import fitted_proposal
+from pymc_reliability.analyses.calibration.data.failure_fit import fitted_proposal
 from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
 from pymc_reliability.analyses.calibration.data.moves import Preconditioned
-from pymc_reliability.analyses.calibration.data.posterior_law import update
+from pymc_reliability.analyses.calibration.data.posterior_law import solve_given_data
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError, ReliabilityError
+from pymc_reliability.estimators.auto import Auto
 from pymc_reliability.estimators.levels import kernels
 from pymc_reliability.estimators.levels.kernels import Below, Chains
-from pymc_reliability.estimators.method import Auto
 from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.lookup import find_limit_state, find_model
@@ -31,16 +32,21 @@ from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.solvers.evaluator import Evaluator
 
+# A start needs only a rough sample of the failures.
 _SEARCH = Budget(target_cov=0.3, max_evals=20_000)
 
 
 @dataclass(frozen=True)
-class _Shifted:
-    """g − threshold, read from the leading columns of a wider u."""
+class _Shifted(LimitState):
+    """g − threshold, read from the leading columns of a u that has ``columns``."""
 
     inner: GraphLimitState
     threshold: float
-    dim: int
+    columns: int
+
+    @property
+    def dim(self) -> int:
+        return self.columns
 
     def __call__(self, u: Array) -> Array:
         return self.inner(u[:, : self.inner.dim]) - self.threshold
@@ -197,7 +203,7 @@ def _without_data(
     starts = _starts(rng, shifted, solve(rng, shifted, Auto(), _SEARCH).sample)
     spread = np.full(whole.dim, np.inf)  # inputs that g ignores take the widest step
     spread[: own.dim] = kernels.spread_of(starts.u, 50)
-    target = Below(Problem(replace(shifted, dim=whole.dim)), 0.0)
+    target = Below(Problem(replace(shifted, columns=whole.dim)), 0.0)
     return _Moves(whole.limit_state(), kernels.KERNELS[kernel], target, starts, spread)
 
 
@@ -207,13 +213,11 @@ def _given_data(
     """The prior would propose almost nothing that the data accept, so a fitted mixture does."""
     limit_state, likelihood = conditioned_model(model, g, model.free_RVs).bind()
     shifted = _Shifted(limit_state, threshold, limit_state.dim)
-    found = update(rng, shifted, likelihood, Auto(), _SEARCH)
-    sample = found.estimate.sample
+    estimate, law = solve_given_data(rng, shifted, likelihood, Auto(), _SEARCH)
+    sample = estimate.sample
     u, margins = _starts(rng, shifted, sample)
-    proposal = fitted_proposal(rng, found.updated, sample.u, sample.weight, sample.n_families)
-    target = replace(
-        found.updated.target, proposal=proposal, problem=Problem(shifted), threshold=0.0
-    )
+    proposal = fitted_proposal(rng, law.updated, sample.u, sample.weight, sample.n_families)
+    target = replace(law.updated.target, proposal=proposal, problem=Problem(shifted), threshold=0.0)
     moves = Preconditioned(kernels.KERNELS[kernel], proposal)
     starts = Chains(u, target.values(u, margins))
     return _Moves(limit_state, moves, target, starts, np.ones(limit_state.dim))

@@ -10,7 +10,7 @@ from pymc_reliability.analyses.curves.groups import curve_of
 from pymc_reliability.analyses.curves.integration.cells import integral, outside_span
 from pymc_reliability.analyses.curves.integration.given_law import given_law
 from pymc_reliability.analyses.curves.integration.inherited import inherited, wider
-from pymc_reliability.analyses.session.session import warn
+from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.errors import InputError
 from pymc_reliability.results.tree import reliability_index
 

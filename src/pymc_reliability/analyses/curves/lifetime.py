@@ -17,7 +17,7 @@ from pymc_reliability.analyses.curves.integration.years import (
     quadrature,
     under_loads,
 )
-from pymc_reliability.analyses.session.session import warn
+from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.checks import check_count
 from pymc_reliability.errors import InputError

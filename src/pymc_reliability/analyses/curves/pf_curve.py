@@ -20,7 +20,6 @@ from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.method import Subset
 from pymc_reliability.estimators.susi.family import Family
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.laws.law import Law
@@ -107,13 +106,13 @@ def pf_curve(
     member = partial(_member, session.limit_state(held.function, ends[0]))
     family = Family(member, ends, held.name, held.integer)
     with session:
-        if isinstance(settings := session.method, Subset):
+        if (settings := session.method.level_settings) is not None:
             if settings.robust:
                 raise InputError(
                     'Subset(robust=True) gives one pf, not a curve. Use method="auto", which also '
                     "looks for regions by widening the inputs."
                 )
-            estimate = susi(session.rng, family, settings, curve_budget(session, settings), p_min)
+            estimate = susi(session.rng, family, settings, curve_budget(session), p_min)
         else:
             mass = held.law and partial(_mass, *held.law)
             estimate = from_nodes(session, family, p_min, target_cov != "auto", mass)

@@ -17,9 +17,14 @@ from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.method import Auto, Subset
+from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.model_function import model_function
+
+# With fewer evaluations left, estimates at a series of values would be too rough to help.
+_LEAST_NODE_BUDGET = 20_000
+# Enough for one small run to show the range of values.
+_SCOUTING_EVALS = 5000
 
 
 def tail_cdf(
@@ -110,27 +115,30 @@ def tail_cdf(
 def _falling(
     session: Session, x: LimitState, sign: int, name: str, p_min: float, explicit_target: bool
 ) -> CurveEstimate:
-    method = session.method
-    if isinstance(method, Subset) and method.robust:
+    settings = session.method.level_settings
+    if settings is not None and settings.robust:
         raise InputError(
             'Subset(robust=True) gives one pf, not a tail. Use method="importance", which also '
             "looks for regions by widening the inputs."
         )
-    budget = curve_budget(session, method)
+    budget = curve_budget(session)
     cap = budget.max_evals or 0
-    if isinstance(method, Subset | Auto):
-        settings = method if isinstance(method, Subset) else Subset()
+    if settings is not None or session.method.leaves_choice:
         budget = budget if explicit_target else replace(budget, target_cov=None)
-        estimate = tail_curve(session.rng, x, sign, name, settings, budget, p_min)
+        estimate = tail_curve(
+            session.rng, x, sign, name, settings or LevelSettings(), budget, p_min
+        )
         missed = {"missed_region", "runs_disagree"} & {each.status for each in estimate.warnings}
         left = cap - session.n_evals
-        if isinstance(method, Subset) or not missed or left < 20_000:
+        if settings is not None or not missed or left < _LEAST_NODE_BUDGET:
             return estimate
         note = "Subset simulation missed part of the tail, so each node was estimated by itself."
     else:
-        eval_budget = min(cap // 5, 5000)
+        eval_budget = min(cap // 5, _SCOUTING_EVALS)
         scouting = replace(budget, chains=1, max_evals=eval_budget, target_cov=None, fill=False)
-        estimate = tail_curve(session.rng, x, sign, name, Subset(probe=False), scouting, p_min)
+        estimate = tail_curve(
+            session.rng, x, sign, name, LevelSettings(probe=False), scouting, p_min
+        )
         note = "A small run of subset simulation chose the range of values."
     start, end = estimate.curve.y[[0, -1]]
     family = tail_family(x, sign, name, (start, end))

@@ -1,6 +1,6 @@
 """What all imprecise nodes share."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph.laws.of_variable import law_at
 from pymc_reliability.graph.lowering import Lowering, lower_random
 from pymc_reliability.inputs.arguments import as_float, known_value, naming_errors
 
@@ -111,4 +112,12 @@ def _lower_imprecise(op: ImpreciseRV, variable: Variable, lowering: Lowering) ->
     raise InputError(
         f"'{lowering.name}' is imprecise, so pf is a range and not one number. Use pmr.bounds, "
         "or give it a distribution."
+    )
+
+
+@law_at.register
+def _law_of_imprecise(op: ImpreciseRV, dist: Variable) -> NoReturn:
+    raise InputError(
+        f"an imprecise node ({op.name}) has no one distribution. To make it depend on others, give "
+        "it a level= of its own."
     )

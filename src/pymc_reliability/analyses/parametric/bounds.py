@@ -6,28 +6,33 @@ import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.parametric.augmented.stored_function import (
+from pymc_reliability.analyses.parametric.augmented.integral import (
+    AugmentedRun,
+    augmented_part,
+    augmented_space_integral,
     estimate_at,
     few_samples,
-    function_groups,
 )
+from pymc_reliability.analyses.parametric.augmented.stored_function import function_groups
 from pymc_reliability.analyses.parametric.extremes import from_samples
 from pymc_reliability.analyses.parametric.extremes.cut_ends import (
     End,
+    end_groups,
     nested,
     reported_as_zero,
-    warnings_of_ends,
 )
 from pymc_reliability.analyses.parametric.extremes.search import LEAST_GUIDE_EVALS, ExtremeSearch
-from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
+from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.reweighted import Reweighted
 from pymc_reliability.analyses.session.session import Session
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import warnings_of_bounds
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
-from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
+from pymc_reliability.results.tree import (
+    BOUND_COORDS,
+    BOUNDS,
+)
 
-BOUNDS = np.array(["lower", "upper"])
 _SINGLE_RUN_SAMPLES = 20_000
 
 
@@ -81,7 +86,7 @@ def parametric_extremes(
         if not upper.estimate.found_failure:
             lower = replace(upper, estimate=reported_as_zero(upper.estimate))
     ends = nested([lower, upper])
-    warnings = warnings_of_ends(("Lower bound", "Upper bound"), ends)
+    warnings = warnings_of_bounds(ends[0].estimate, ends[1].estimate)
     used = (
         "augmented" if search.reweights or not (box.size or search.double_loop) else "double_loop"
     )
@@ -106,7 +111,7 @@ def how_found(search: ExtremeSearch, confirm: bool) -> str:
 def _single_run(problem: ParametricProblem) -> Extremes:
     """Yuan et al. 2021: the extremes of the estimated function itself."""
     rng, box = problem.session.rng, problem.hyper.cut()
-    run = problem.run_augmented(np.inf, _SINGLE_RUN_SAMPLES)
+    run = augmented_space_integral(problem, np.inf, _SINGLE_RUN_SAMPLES)
     assert run.function is not None
     ends = []
     for side in (-1, 1):
@@ -126,34 +131,14 @@ def _single_run(problem: ParametricProblem) -> Extremes:
     return Extremes(problem, "augmented", ends, run, warnings, [note])
 
 
-def end_groups(
-    problem: ParametricProblem, ends: list[End], coords: dict[str, Array], labels: list[str]
-) -> Groups:
-    """``estimate``, ``posterior``, ``extremes`` and each run, for ends in the order of coords."""
-    shape = [len(index) for index in coords.values()]
-    pf, cov = np.reshape([(end.estimate.pf, end.estimate.cov) for end in ends], (-1, 2)).T
-    draws = np.stack([end.estimate.posterior for end in ends], axis=1)
-    groups = {
-        "estimate": estimate_group(
-            pf.reshape(shape), cov.reshape(shape), problem.session.n_evals, coords
-        ),
-        "posterior": posterior_group(draws.reshape(-1, *shape), coords),
-        "extremes": problem.places(np.array([end.point for end in ends]), coords),
-    }
-    for label, end in zip(labels, ends, strict=True):
-        if end.run:
-            groups |= problem.part(label, *end.run)
-    return groups
-
-
 def parametric_bounds(session: Session, approach: str, confirm: bool) -> xr.DataTree:
     """The result of ``bounds`` in the parametric reading."""
     with session:
         found = parametric_extremes(session, session.g, session.max_evals, approach, confirm)
     problem = found.problem
-    groups = end_groups(problem, found.ends, {"bound": BOUNDS}, list(BOUNDS))
+    groups = end_groups(problem, found.ends, BOUND_COORDS, BOUNDS)
     if found.approach == "augmented" and found.augmented:
-        groups |= problem.augmented_part("augmented", found.augmented)
+        groups |= augmented_part(problem, "augmented", found.augmented)
         if found.function:
             groups |= function_groups(problem, found.function)
     places = [

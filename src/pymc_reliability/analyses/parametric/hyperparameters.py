@@ -1,31 +1,21 @@
-"""A model's Interval and Fuzzy nodes as one vector θ, and the limit state in augmented space."""
+"""A model's Interval and Fuzzy nodes as one vector θ."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
-from scipy.special import ndtr
 
 from pymc_reliability.analyses.imprecise.fuzzy import FuzzyRV
-from pymc_reliability.analyses.parametric.augmented.marginal_density import Instrumental
 from pymc_reliability.analyses.reweighting.densities import Densities
 from pymc_reliability.analyses.reweighting.parameter_box import Box
-from pymc_reliability.analyses.systems.estimation.limit_state import System, SystemLimitState
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.columns import join_columns, split_columns
 from pymc_reliability.graph.lowering import is_random, shape_of
-from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
-
-_GRADIENTS: WeakKeyDictionary[ModelFunction, Batched | None] = WeakKeyDictionary()
+from pymc_reliability.graph.model_function import ModelFunction
 
 
 class Hyperparameters:
@@ -99,74 +89,3 @@ def check_box(function: ModelFunction, hyper: Hyperparameters) -> None:
                 f"'{requirement.name}' has invalid parameters at "
                 f"{hyper.describe(points[np.argmin(valid)])}: {requirement.text}. Narrow the range."
             )
-
-
-def _gradient_in_all(function: ModelFunction) -> Batched | None:
-    if function not in _GRADIENTS:
-        try:
-            _GRADIENTS[function] = function.batched.with_gradient(range(len(function.inputs)))
-        except (NullTypeGradError, NotImplementedError):
-            _GRADIENTS[function] = None
-    return _GRADIENTS[function]
-
-
-@dataclass(frozen=True)
-class AugmentedLimitState:
-    """g over the inputs' standard normals, followed by one for each free hyper-parameter."""
-
-    base: GraphLimitState
-    instrumental: Instrumental
-
-    @property
-    def dim(self) -> int:
-        return self.base.dim + self.instrumental.box.size
-
-    def split(self, rows: Array) -> tuple[Array, Array]:
-        """The inputs' normals, and the levels of θ."""
-        return rows[:, : self.base.dim], ndtr(rows[:, self.base.dim :])
-
-    def arguments(self, rows: Array) -> list[Array]:
-        u, levels = self.split(rows)
-        return [u, *split_columns(self.instrumental.theta(levels), self.base.function.placeholders)]
-
-    def __call__(self, u: Array) -> Array:
-        return self.base.function.batched(*self.arguments(u), backend=self.base.backend)[0]
-
-    @property
-    def has_gradient(self) -> bool:
-        return _gradient_in_all(self.base.function) is not None
-
-    def value_and_gradient(self, rows: Array) -> tuple[Array, Array]:
-        gradient = _gradient_in_all(self.base.function)
-        assert gradient is not None
-        value, in_u, *in_theta = gradient(*self.arguments(rows))
-        z = rows[:, self.base.dim :]
-        chain = self.instrumental.slope(ndtr(z)) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        in_z = join_columns(in_theta, len(rows))[:, self.instrumental.box.free] * chain
-        return value, np.concatenate([in_u, in_z], axis=1)
-
-    def margins(self, rows: Array) -> Array:
-        margins = self.base.function.margins(*self.arguments(rows), backend=self.base.backend)
-        return np.stack(margins, axis=1)
-
-    def mode(self, index: int) -> "AugmentedLimitState":
-        return replace(self, base=self.base.mode(index))
-
-    @property
-    def system(self) -> System | None:
-        if (system := self.base.system) is None:
-            return None
-        return System(system.gate, system.labels, self.margins, self.mode, system.costly)
-
-    @property
-    def modes(self) -> Sequence[LimitState]:
-        return () if (system := self.system) is None else SystemLimitState(self, system).modes
-
-    def physical(self, rows: Array) -> dict[str, Array]:
-        function, arguments = self.base.function, self.arguments(rows)
-        names: list[Any] = [x.name for x in function.given]
-        return dict(zip(names, arguments[1:], strict=True)) | function.physical(*arguments)
-
-    def describe(self, row: Array) -> str:
-        u, *given = (each[0] for each in self.arguments(row[None]))
-        return replace(self.base, given=tuple(given)).describe(u)

@@ -9,9 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.parametric.bounds import BOUNDS, end_groups, how_found
+from pymc_reliability.analyses.parametric.bounds import how_found
 from pymc_reliability.analyses.parametric.extremes.cut_ends import (
     End,
+    end_groups,
     nested,
     reported_as_zero,
     warnings_of_ends,
@@ -25,7 +26,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.graph.backends.batched import Backend
-from pymc_reliability.results.tree import Groups
+from pymc_reliability.results.tree import BOUND_COORDS, BOUNDS, Groups
 
 _APPROACHES = ("auto", "intervening", "linear", "double_loop")
 
@@ -103,7 +104,7 @@ def membership(
     )
     session.refuse_data("membership")
     problem = ParametricProblem(session, session.g, session.max_evals, fuzzy=True)
-    coords = {"alpha": levels, "bound": BOUNDS}
+    coords = {"alpha": levels, **BOUND_COORDS}
     approximate = approach in ("intervening", "linear")
     with session:
         cuts = (_approximate if approximate else _simulated)(problem, levels, approach)

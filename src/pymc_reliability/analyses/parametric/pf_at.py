@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_reliability.analyses.parametric.augmented.stored_function import stored_function
 from pymc_reliability.analyses.parametric.hyperparameters import Hyperparameters
 from pymc_reliability.analyses.reweighting.parameter_box import Box
-from pymc_reliability.analyses.session.session import warn
+from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.lookup import find_model

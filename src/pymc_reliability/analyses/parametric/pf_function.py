@@ -8,20 +8,21 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.parametric.augmented.stored_function import (
+from pymc_reliability.analyses.parametric.augmented.integral import (
+    AugmentedRun,
+    augmented_part,
+    augmented_space_integral,
     estimate_at,
     few_samples,
-    function_groups,
 )
+from pymc_reliability.analyses.parametric.augmented.stored_function import function_groups
 from pymc_reliability.analyses.parametric.extremes.search import LEAST_GUIDE_EVALS
-from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
+from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.reweighted import Reweighted
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.posterior import missed_target
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.solve import default_cap
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.results.tree import WEIGHTED_NUMBERS, estimate_group, posterior_group
 
@@ -105,14 +106,14 @@ def pf_function(
         **function_groups(problem, function),
     }
     for label, run in zip(("augmented", "augmented_more"), runs, strict=False):
-        groups |= problem.augmented_part(label, run)
+        groups |= augmented_part(problem, label, run)
     warnings = [
         *runs[-1].warnings,
         *few_samples(problem, function, probes, "Use pmr.bounds for the extremes"),
     ]
     if centre.found_failure:
-        cap = session.max_evals or default_cap(session.method)
-        warnings += missed_target(centre.cov, session.budget(cap))
+        cap = session.max_evals or session.method.default_cap
+        warnings += session.budget(cap).missed_target(centre.cov)
     names = ", ".join(x.name for x in problem.hyper.nodes)
     question = (
         f"The probability that {problem.function.name} ≤ 0 as a function of {names}. This is its "
@@ -123,11 +124,11 @@ def pf_function(
 
 def _simulate(problem: ParametricProblem, probes: Array) -> tuple[list[AugmentedRun], Reweighted]:
     """A run's target is for the mean of pf over the box. If the corners need more, a second."""
-    session, first = problem.session, problem.run_augmented(np.inf, _MOST_SAMPLES)
+    session, first = problem.session, augmented_space_integral(problem, np.inf, _MOST_SAMPLES)
     assert first.function is not None
     found, target = first.function.at(probes), session.target_cov
     worst = found.cov[found.pf > 0].max(initial=0.0)
-    room = (session.max_evals or default_cap(session.method)) - session.n_evals
+    room = (session.max_evals or session.method.default_cap) - session.n_evals
     if (
         target is None
         or worst <= target
@@ -135,7 +136,7 @@ def _simulate(problem: ParametricProblem, probes: Array) -> tuple[list[Augmented
     ):
         return [first], first.function
     with problem.aiming_at(max(0.9 * first.estimate.cov * target / worst, 1e-6)):
-        second = problem.run_augmented(room, _MOST_SAMPLES)
+        second = augmented_space_integral(problem, room, _MOST_SAMPLES)
     assert second.function is not None
     runs = [first, second]
     sizes = [run.estimate.sample.n_families for run in runs]

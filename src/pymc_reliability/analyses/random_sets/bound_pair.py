@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.random_sets import exceedance
+from pymc_reliability.analyses.random_sets.exceedance import ExceedanceCurves
 from pymc_reliability.analyses.random_sets.nodes.focal_function import FocalFunction
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.estimate import Estimate, warnings_of_bounds
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.results.tree import (
+    BOUND_COORDS,
     WEIGHTED_NUMBERS,
     Groups,
     Naming,
@@ -23,7 +24,6 @@ from pymc_reliability.results.tree import (
     posterior_group,
 )
 
-BOUNDS = {"bound": ["lower", "upper"]}
 # Unresolved boxes up to this share of the failed ones widen a bound by less than its error.
 _HARMLESS_SHARE = 0.02
 
@@ -40,9 +40,13 @@ class BoundPair:
     upper: Estimate
     statistics: dict[str, Any]
     attrs: dict[str, Any] = field(default_factory=dict)
-    warnings: list[StatusWarning] = field(default_factory=list)
+    image_warnings: list[StatusWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    curves: exceedance.Curves | None = None
+    curves: ExceedanceCurves | None = None
+
+    @property
+    def warnings(self) -> list[StatusWarning]:
+        return [*warnings_of_bounds(self.lower, self.upper), *self.image_warnings]
 
     @property
     def _order(self) -> Array:
@@ -68,9 +72,11 @@ class BoundPair:
 
     def groups(self, session: Session) -> Groups:
         groups = {
-            "estimate": estimate_group(self.pf, self.cov, session.n_evals, BOUNDS),
-            "posterior": posterior_group(self.draws, BOUNDS),
-            "statistics": xr.Dataset({k: ("bound", v) for k, v in self.statistics.items()}, BOUNDS),
+            "estimate": estimate_group(self.pf, self.cov, session.n_evals, BOUND_COORDS),
+            "posterior": posterior_group(self.draws, BOUND_COORDS),
+            "statistics": xr.Dataset(
+                {k: ("bound", v) for k, v in self.statistics.items()}, BOUND_COORDS
+            ),
         }
         groups["estimate"].attrs["pf_is_upper_bound"] = int(not self.upper.found_failure)
         for label, estimate in (("lower", self.lower), ("upper", self.upper)):
@@ -83,7 +89,7 @@ class BoundPair:
             dims = ("bound", "threshold")
             groups["exceedance"] = xr.Dataset(
                 {"pf": (dims, self.curves.pf), "cov": (dims, self.curves.cov)},
-                {**BOUNDS, "threshold": self.curves.threshold},
+                {**BOUND_COORDS, "threshold": self.curves.threshold},
                 {"exact": int(self.curves.exact)},
             )
         return groups
@@ -135,6 +141,6 @@ def report_unresolved(pair: BoundPair, shares: Array) -> None:
             " Raise max_evals, write g so that each imprecise input appears fewer times, declare "
             'monotone=, or use images="search".'
         )
-        pair.warnings.append(StatusWarning("unresolved_images", text + remedy))
+        pair.image_warnings.append(StatusWarning("unresolved_images", text + remedy))
     elif count:
         pair.notes.append(text)

@@ -1,59 +1,28 @@
 """Exact bounds on pf, by going through every joint focal set of finite structures."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
-from scipy.special import ndtri
 
+from pymc_reliability.analyses.random_sets.bound_pair import (
+    BoundPair,
+    box_statistics,
+    report_unresolved,
+)
+from pymc_reliability.analyses.random_sets.box_budget import BoxBudget
 from pymc_reliability.analyses.random_sets.images.range_bounding import (
     GREATEST,
     LEAST,
     ImageRequest,
     RangeBounder,
 )
+from pymc_reliability.analyses.random_sets.nodes.joint_sets import JointSets
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.errors import EvaluationError
-
-_BATCH_NUMBERS = 2**18
-
-
-def _tail_score(below: Array, above: Array) -> Array:
-    return np.where(below <= above, 1, -1) * ndtri(np.minimum(below, above) / (below + above))
-
-
-def cut_scores(masses: Array) -> Array:
-    """The normal scores at which one focal set gives way to the next."""
-    return _tail_score(np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[::-1][1:])
-
-
-@dataclass(frozen=True)
-class JointSets:
-    """The joint focal sets of independent structures, one for each column of u."""
-
-    masses: Sequence[Array]
-
-    @property
-    def count(self) -> int:
-        return prod(int(np.count_nonzero(masses)) for masses in self.masses)
-
-    def batches(self, width: int) -> Iterator[tuple[Array, Array]]:
-        """Rows of u that pick each joint set once, with the sets' masses."""
-        tables = []
-        for masses in self.masses:
-            own = masses[masses > 0] / masses.sum()
-            middle = np.cumsum(own) - own / 2, np.cumsum(own[::-1])[::-1] - own / 2
-            tables.append((_tail_score(*middle), own))
-        step = max(_BATCH_NUMBERS // (len(tables) + width + 1), 1)
-        for start in range(0, self.count, step):
-            index = np.arange(start, min(start + step, self.count))
-            u, mass = np.empty((len(index), len(tables))), np.ones(len(index))
-            for column, (scores, own) in enumerate(tables):
-                index, pick = np.divmod(index, len(own))
-                u[:, column] = scores[pick]
-                mass *= own[pick]
-            yield u, mass
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.posterior import POSTERIOR_DRAWS
+from pymc_reliability.core.problem import UndefinedLimitState
 
 
 @dataclass(frozen=True)
@@ -100,8 +69,22 @@ def enumerate_bounds(
     return Enumerated(pf, unresolved, n_unresolved, evaluations, boxes)
 
 
-def undefined_in_box(where: str) -> EvaluationError:
-    return EvaluationError(
-        f"The limit state is NaN at {where}, which lies in a focal box. Define g there, or narrow "
-        "the imprecise inputs."
+def undefined_in_box(where: str) -> UndefinedLimitState:
+    return UndefinedLimitState(
+        f"The limit state is NaN at {where}, which lies in a focal box.",
+        "Define g there, or narrow the imprecise inputs.",
     )
+
+
+def enumerated_pair(boxes: BoxBudget, sets: JointSets) -> BoundPair:
+    found = enumerate_bounds(boxes.bounder, sets, boxes.left, boxes.session.charge)
+    nothing = FailureSample.empty(boxes.function.dim)
+    lower, upper = (
+        Estimate("enumeration", float(pf), 0.0, int(n), np.full(POSTERIOR_DRAWS, pf), nothing)
+        for pf, n in zip(found.pf, found.evaluations, strict=True)
+    )
+    statistics = box_statistics(found.evaluations, found.boxes, found.n_unresolved)
+    pair = BoundPair(boxes.function, lower, upper, statistics)
+    pair.notes.append(f"All {sets.count:,} joint focal sets were enumerated, with no sampling.")
+    report_unresolved(pair, found.unresolved / np.maximum(found.pf + found.unresolved, 1e-300))
+    return pair

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_reliability.analyses.random_sets.box_budget import BoxBudget
+from pymc_reliability.analyses.random_sets.images.options import calls_solver
 from pymc_reliability.analyses.random_sets.images.range_bounding import (
     GREATEST,
     LEAST,
     ImageRequest,
     RangeBounder,
 )
+from pymc_reliability.analyses.random_sets.nodes.joint_sets import JointSets
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 
@@ -19,9 +22,12 @@ _THRESHOLDS = 101
 # Boxes are drawn about these shares of the way from the medians to each bound's failures.
 _STATIONS = np.array([0.35, 0.7, 1.0])
 _LEAST_SUPPORT, _MOST_COV = 5, 0.45
+# The work goes to the question that was asked, and the curves stay a small extra: at most this
+# share of a cap, and a number of boxes in this range.
+_CAP_SHARE, _LEAST_BOXES, _MOST_BOXES = 0.08, 60, 1000
 
 
-class Curves(NamedTuple):
+class ExceedanceCurves(NamedTuple):
     """``pf`` and ``cov`` by bound and by threshold, NaN where too few boxes bear on them."""
 
     threshold: Array
@@ -30,7 +36,35 @@ class Curves(NamedTuple):
     exact: bool
 
 
-def towards_failure(
+def reserved_for_curves(boxes: BoxBudget) -> float:
+    return min(_CAP_SHARE * boxes.cap, _MOST_BOXES * boxes.cost_of_both)
+
+
+def exceedance_curves(
+    boxes: BoxBudget, estimates: Sequence[Estimate], enumerated: JointSets | None
+) -> ExceedanceCurves | None:
+    """From all of a few ``enumerated`` sets, or from boxes drawn on the way to failure."""
+    function, each = boxes.function, boxes.cost_of_both
+    exact = False
+    if enumerated and enumerated.count <= 4 * _MOST_BOXES and not calls_solver(function):
+        u, weights = map(np.concatenate, zip(*enumerated.batches(function.width), strict=True))
+        exact = True
+    else:
+        evals = boxes.used / 10 if calls_solver(function) else max(boxes.used / 5, 300 * each)
+        rows = int(min(_MOST_BOXES, min(evals, boxes.left) / each))
+        if rows < _LEAST_BOXES:
+            return None
+        u, weights = _towards_failure(boxes.rng, estimates, function.dim, rows)
+    least = 2 * boxes.bounder.least_cost * len(u)
+    if least > boxes.left:
+        return None
+    eval_budget = min(boxes.left, 1.5 * each * len(u) + 2000 * exact)
+    ends, evaluations = box_images(boxes.bounder, u, max(eval_budget, least))
+    boxes.session.charge("exceedance curves", evaluations)
+    return _tabulated(ends, weights, exact)
+
+
+def _towards_failure(
     rng: np.random.Generator, estimates: Sequence[Estimate], dim: int, rows: int
 ) -> tuple[Array, Array]:
     """Rows of u along the way to failure, with importance weights that sum to 1."""
@@ -71,7 +105,7 @@ def box_images(bounder: RangeBounder, u: Array, eval_budget: float) -> tuple[Arr
     return np.array([np.maximum(*ends), np.minimum(*ends)]), evaluations
 
 
-def curves(ends: Array, weights: Array, exact: bool) -> Curves:
+def _tabulated(ends: Array, weights: Array, exact: bool) -> ExceedanceCurves:
     """From the ends of weighted boxes. A box where g is NaN counts in the upper curve alone."""
     finite = ends[np.isfinite(ends)]
     if exact:
@@ -88,8 +122,10 @@ def curves(ends: Array, weights: Array, exact: bool) -> Curves:
             sums[power, bound] = np.append(0.0, np.cumsum(weights[order] ** power))[reached]
     count, pf, squares = sums[0], np.minimum(sums[1], 1.0), sums[2]
     if exact:
-        return Curves(threshold, pf, np.zeros_like(pf), exact)
+        return ExceedanceCurves(threshold, pf, np.zeros_like(pf), exact)
     with np.errstate(invalid="ignore", divide="ignore"):
         cov = np.sqrt(squares * (1 - pf) ** 2 + (weights @ weights - squares) * pf**2) / pf
     thin = (count < _LEAST_SUPPORT) | ~(cov < _MOST_COV)
-    return Curves(threshold, np.where(thin, np.nan, pf), np.where(thin, np.nan, cov), exact)
+    return ExceedanceCurves(
+        threshold, np.where(thin, np.nan, pf), np.where(thin, np.nan, cov), exact
+    )

@@ -10,22 +10,29 @@ from pymc_reliability.analyses.random_sets.images.limit_state import ImageLimitS
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.posterior import posterior_of_count, posterior_of_no_failure, upper_bound
-from pymc_reliability.core.status import StatusWarning
-
-_KEPT_NUMBERS = 2**21
+from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.estimators.monte_carlo import KEPT_NUMBERS, counted_estimate
 
 
-class Screened:
+class Screened(LimitState):
     """The limit state of the lower bound, which counts the upper bound's failures on the way."""
-
-    in_process = True
 
     def __init__(self, least: ImageLimitState, greatest: ImageLimitState) -> None:
         self.least, self.greatest = least, greatest
-        self.dim, self.cost = least.dim, 2
         self.hits = 0
         self._kept = [(np.empty((0, self.dim)), np.empty(0))]
+
+    @property
+    def dim(self) -> int:
+        return self.least.dim
+
+    @property
+    def most_evals_per_row(self) -> int:
+        return 2
+
+    @property
+    def in_process(self) -> bool:
+        return True
 
     @property
     def spent(self) -> int:
@@ -34,7 +41,7 @@ class Screened:
     def __call__(self, u: Array) -> Array:
         g = self.least(u)
         rows = np.flatnonzero(g <= 0)
-        keep = rows[: max(_KEPT_NUMBERS // self.dim + 100 - self.hits, 0)]
+        keep = rows[: max(KEPT_NUMBERS // self.dim + 100 - self.hits, 0)]
         self._kept.append((u[keep], g[keep]))
         self.hits += len(rows)
         g[rows] = self.greatest(u[rows])
@@ -44,29 +51,10 @@ class Screened:
         undefined = np.isnan(self.least(u[None])[0])
         return (self.least if undefined else self.greatest).describe(u)
 
-    def upper(self, rng: np.random.Generator, method: str) -> Estimate:
+    def upper(self, rng: np.random.Generator) -> Estimate:
         """The upper bound from the boxes seen so far."""
         trials, hits = self.least.boxes, self.hits
         u, g = (np.concatenate(column) for column in zip(*self._kept, strict=True))
         weight = np.full(len(g), hits / trials / max(len(g), 1))
         sample = FailureSample(u, g, weight, np.arange(len(g)), np.zeros(len(g), int), trials)
-        if hits:
-            cov, draws = (
-                float(np.sqrt(1 / hits - 1 / trials)),
-                posterior_of_count(rng, hits, trials),
-            )
-            return Estimate(method, hits / trials, cov, self.least.used, draws, sample)
-        draws = posterior_of_no_failure(rng, 1.0, trials)
-        message = (
-            f"None of {trials:,} boxes reached failure, so it is reported as its own 95% upper "
-            'bound. Use method="auto", or raise max_evals.'
-        )
-        return Estimate(
-            method,
-            upper_bound(draws),
-            np.inf,
-            self.least.used,
-            draws,
-            sample,
-            warnings=(StatusWarning("no_failures", message),),
-        )
+        return counted_estimate(rng, hits, sample, self.least.used)

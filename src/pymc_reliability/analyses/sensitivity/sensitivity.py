@@ -11,6 +11,7 @@ from scipy.special import log_ndtr, softmax
 from pymc_reliability.analyses.sensitivity.scores import Score, Scores
 from pymc_reliability.core.failure_sample import FailureSample, family_error
 from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.registry import is_approximation
 from pymc_reliability.graph.backends.batched import operations
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import model_function
@@ -45,7 +46,7 @@ def sensitivity(
         failure, ``shift``, the most important first.
     """
     if check_result(dt).attrs["kind"] != "estimate" or "weighted" not in dt.children:
-        if dt.attrs["kind"] == "estimate" and dt.attrs["method"] in ("form", "sorm"):
+        if dt.attrs["kind"] == "estimate" and is_approximation(dt.attrs["method"]):
             return dt.assign(importance=xr.DataTree(_first_order_ranking(dt)))
         raise InputError("sensitivity needs a result of pmr.estimate that found failures.")
     model = find_model(model)

@@ -11,8 +11,7 @@ import numpy as np
 
 from pymc_reliability.core.checks import check_count
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.method import Method, Subset
-from pymc_reliability.estimators.solve import DEFAULT_TARGET_COV
+from pymc_reliability.estimators.method import Method
 from pymc_reliability.graph.backends.batched import Backend
 
 # Numba takes seconds to compile, which only this many evaluations can pay back.
@@ -52,8 +51,7 @@ def as_target(target_cov: Any, method: Method) -> float | None:
     if target_cov is None:
         return None
     if isinstance(target_cov, str) and target_cov == "auto":
-        fixed = isinstance(method, Subset) or getattr(method, "draws", None) is not None
-        return None if fixed else DEFAULT_TARGET_COV
+        return method.default_target_cov
     if not isinstance(target_cov, Real) or not 0 < float(target_cov) < np.inf:
         raise InputError(f'target_cov must be above 0, None or "auto", not {target_cov!r}.')
     return float(target_cov)

@@ -11,7 +11,8 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.limit_state import LimitState, Wrapper
+from pymc_reliability.core.problem import UndefinedLimitState
 from pymc_reliability.errors import EvaluationError
 from pymc_reliability.graph.model_function import GraphLimitState
 from pymc_reliability.solvers.checkpoints.graph_digest import (
@@ -70,7 +71,7 @@ class Runtime:
                 stack.enter_context(self._saving(self._checkpoint, identity()))
             try:
                 yield
-            except EvaluationError as error:
+            except UndefinedLimitState as error:
                 self._explain(error)
                 raise
 
@@ -91,14 +92,11 @@ class Runtime:
         finally:
             saved.close(stopped)
 
-    def _explain(self, error: EvaluationError) -> None:
-        """Add the solver's side to an estimator's complaint that g is NaN."""
-        incident = self._evaluator.incident
-        if incident is None or isinstance(error, SolverFailed):
-            return
-        complaint = str(error).partition("Define g there")[0].rstrip()
-        error.args = (f"{complaint} The solver failed: {incident}. {REMEDY}",)
-        error.__cause__ = incident.failure.error
+    def _explain(self, error: UndefinedLimitState) -> None:
+        """Add the solver's side to an estimator's finding that g is NaN."""
+        if (incident := self._evaluator.incident) is not None:
+            error.args = (f"{error.finding} The solver failed: {incident}. {REMEDY}",)
+            error.__cause__ = incident.failure.error
 
     def traced(self, limit_state: LimitState) -> LimitState:
         """The same limit state, whose errors tie a solver's failure to the model's variables."""
@@ -111,7 +109,7 @@ class Runtime:
         if self.solvers:
             plain = isinstance(limit_state, _Traced) and not self._expects_failures
             return self._strictly if stops_at_nan and plain else map
-        if not self._evaluator.pool.parallel or getattr(limit_state, "in_process", False):
+        if not self._evaluator.pool.parallel or (limit_state and limit_state.in_process):
             return map
         return self._evaluator.pool.map if self._recorder is None else self._spread_and_save
 
@@ -150,19 +148,16 @@ class Runtime:
         return {"n_failed": count}, [note]
 
 
-class _Traced:
-    def __init__(self, inner: GraphLimitState, evaluator: Evaluator) -> None:
-        self._inner, self._evaluator, self.dim = inner, evaluator, inner.dim
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._inner, name)
+class _Traced(Wrapper):
+    def __init__(self, inner: LimitState, evaluator: Evaluator) -> None:
+        self.inner, self._evaluator = inner, evaluator
 
     def __call__(self, u: Array) -> Array:
         try:
-            return self._inner(u)
+            return self.inner(u)
         except SolverFailed as error:
             if (incident := error.incident).batch == len(u):
-                where = f" where {self._inner.describe(u[incident.row])}"
+                where = f" where {self.inner.describe(u[incident.row])}"
                 error.args = SolverFailed.at(incident, where).args
             raise
 
@@ -170,5 +165,5 @@ class _Traced:
         """Also looks the point up, which makes its failure the latest, if it has one."""
         self._evaluator.incident = None
         with suppress(SolverFailed):
-            self._inner(u[None])
-        return self._inner.describe(u)
+            self.inner(u[None])
+        return self.inner.describe(u)

@@ -1,11 +1,9 @@
 """What every sampling verb shares: its common arguments, its generator, and its tree's root."""
 
 import json
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -26,12 +24,14 @@ from pymc_reliability.analyses.session.arguments import (
 from pymc_reliability.analyses.session.naming import naming_of
 from pymc_reliability.analyses.session.progress import ProgressBar
 from pymc_reliability.analyses.session.runtime import Runtime
+from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.errors import InputError, ReliabilityWarning
-from pymc_reliability.estimators.method import Method, MonteCarlo, Subset, as_method
+from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.method import Method
+from pymc_reliability.estimators.registry import as_method
 from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lookup import find_limit_state, find_model
@@ -40,7 +40,6 @@ from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
 
 DEFAULT_CHAINS = 4
-_PACKAGE = str(Path(__file__).parents[2])
 
 
 class Session:
@@ -129,13 +128,14 @@ class Session:
         max_evals: int | None,
         method: Method | None = None,
         rng: np.random.Generator | None = None,
+        unit: str = Budget.unit,
     ) -> Estimate:
         """One estimate. Pass equal generators to two calls for common random numbers."""
         rng = self.rng.spawn(1)[0] if rng is None else rng
         method, limit_state = method or self.method, self._runtime.traced(limit_state)
-        stops_at_nan = isinstance(method, MonteCarlo | Subset)
-        chain_map = self._runtime.chain_map(limit_state, stops_at_nan)
-        return solve(rng, limit_state, method, replace(self.budget(max_evals), map=chain_map))
+        chain_map = self._runtime.chain_map(limit_state, method.stops_at_nan)
+        budget = replace(self.budget(max_evals), map=chain_map, unit=unit)
+        return solve(rng, limit_state, method, budget)
 
     def limit_state(self, function: ModelFunction, *given: Any) -> GraphLimitState:
         if not function.dim:
@@ -187,11 +187,6 @@ class Session:
         if warnings:
             warn(" ".join(warning.message for warning in warnings))
         return dt
-
-
-def warn(message: str) -> None:
-    """Raise a warning at the user's own line."""
-    warnings.warn(message, ReliabilityWarning, skip_file_prefixes=(_PACKAGE,))
 
 
 def _plain(value: Any) -> Any:

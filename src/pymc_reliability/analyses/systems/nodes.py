@@ -1,19 +1,23 @@
 """Systems of failure modes, and the way to read their structure back from a graph."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.ops import TypeCastingOp, ViewOp
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.type import TensorType
 
+from pymc_reliability.analyses.systems.estimation.limit_state import GatedSystem
 from pymc_reliability.analyses.systems.gates import Gate
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.limit_state import LimitState, System
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph.structure import Structure, structure_at, without_views
 
 
 class Mark(TypeCastingOp):
@@ -51,9 +55,7 @@ class MemberMark(Mark):
 
 
 @_vectorize_node.register(Mark)
-@_vectorize_node.register(ViewOp)
-def _vectorize_identity(op: TypeCastingOp, node: Apply, x: Variable) -> Apply:
-    """PyTensor's own rule would copy every ``pm.Deterministic`` one row at a time."""
+def _vectorize_mark(op: Mark, node: Apply, x: Variable) -> Apply:
     return op.make_node(x)
 
 
@@ -171,12 +173,15 @@ def _sorting_network(n: int) -> Iterator[tuple[int, int]]:
 
 
 @dataclass(frozen=True)
-class Structure:
-    """A system's gates, and the distinct modes that they number."""
+class SystemStructure(Structure):
+    """A system's gates, which number its modes."""
 
     gate: Gate
-    modes: tuple[Variable, ...]
-    labels: tuple[str, ...]
+
+    def system(
+        self, margins: Callable[[Array], Array], mode: Callable[[int], LimitState], costly: bool
+    ) -> System:
+        return GatedSystem(margins, mode, self.gate, self.labels, costly)
 
     def divided(self, scales: Sequence[float]) -> Variable:
         """The same system with each mode divided by a positive number."""
@@ -196,10 +201,13 @@ class Structure:
         return build(self.gate)
 
 
-def structure_of(g: Variable) -> Structure | None:
-    """The structure of ``g``, in a model's graph or a lowered one, if it is a system."""
-    if (top := _system_mark(g)) is None:
-        return None
+def system_of(g: Variable) -> SystemStructure | None:
+    """The structure of ``g``, if it is a system."""
+    return None if (top := _system_mark(g)) is None else _read_system(top.owner.op, top)
+
+
+@structure_at.register(SystemMark)
+def _read_system(op: SystemMark, top: Variable) -> SystemStructure:
     numbers: dict[Variable, int] = {}
     labels: list[str] = []
 
@@ -216,12 +224,12 @@ def structure_of(g: Variable) -> Structure | None:
             members.append(numbers[mode])
         return Gate(system.owner.op.label, system.owner.op.k, tuple(members))
 
-    return Structure(gate(top), tuple(numbers), tuple(labels))
+    whole = gate(top)
+    return SystemStructure(tuple(numbers), tuple(labels), whole)
 
 
 def _system_mark(x: Variable) -> Variable | None:
-    while x.owner is not None and type(x.owner.op) is ViewOp:
-        [x] = x.owner.inputs
+    x = without_views(x)
     return x if x.owner is not None and isinstance(x.owner.op, SystemMark) else None
 
 

@@ -17,7 +17,7 @@ from pymc_reliability.analyses.systems.mode_bounds.intervals import interval_bou
 from pymc_reliability.analyses.systems.mode_bounds.precise import precise_bounds
 from pymc_reliability.analyses.systems.mode_bounds.random_sets import random_set_bounds
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
-from pymc_reliability.analyses.systems.nodes import structure_of
+from pymc_reliability.analyses.systems.nodes import system_of
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lowering import is_random
@@ -106,7 +106,7 @@ def system_bounds(
     )
     session.refuse_data("system_bounds")
     name = session.g.name or "g"
-    if (structure := structure_of(session.g)) is None:
+    if (structure := system_of(session.g)) is None:
         raise InputError(
             f"'{name}' is not a system, so it has no modes. Make it with pmr.series, pmr.parallel "
             "or pmr.k_out_of_n."

@@ -4,13 +4,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 
 # At this share of failures the likely regions stand out, yet each is hit often.
 _WANTED_RATE = 0.12
 _LARGEST_SCALE = 12.0
-# g may be undefined on a set this small beside pf; the bias is then below the noise.
-UNDEFINED_SHARE = 0.02
 
 
 class Exploration:
@@ -77,6 +75,11 @@ class Exploration:
     def plain_rate(self) -> float:
         """The share of failures among the draws at the inputs' own scale."""
         return float(np.mean(self.g[: self.batches[0][1]] <= 0)) if self.batches else 0.0
+
+    @property
+    def plain_trials(self) -> int:
+        """How many draws were made at the inputs' own scale."""
+        return sum(size for scale, size in self.batches if scale == 1)
 
     def refuse_undefined(self, pf: float) -> None:
         """Stop if these draws show that g is NaN with a probability that matters beside ``pf``."""

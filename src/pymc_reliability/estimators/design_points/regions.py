@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.design_points.exploration import Exploration
 from pymc_reliability.estimators.design_points.local_search import (
     SAME_POINT,
@@ -36,7 +37,7 @@ class RegionSearch:
     """Design points, searched for from failures that no known design point explains.
 
     ``missing`` estimates the probability in regions not yet found, over that in those found.
-    The design points are ``too_many_regions`` if they form a ridge, or are far too many to afford.
+    There are ``too_many_regions`` if the design points form a ridge, or cannot all be afforded.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class RegionSearch:
         self.exploration, self.problem = exploration, exploration.problem
         self.eval_budget, self.tolerance = eval_budget, tolerance
         self.patience = patience if self.problem.gradient_cost <= 2 * _COSTLY else min(patience, 4)
+        self.hints = self.problem.limit_state.hints
         self.points: list[DesignPoint] = []
         self.missing = 0.0
         self.too_many_regions = False
@@ -71,29 +73,47 @@ class RegionSearch:
         return min(share * self.eval_budget - self._spent, self.problem.remaining)
 
     def run(self) -> "RegionSearch":
-        problem, exploration = self.problem, self.exploration
-        problem.stage = "design points"
-        if self.left < 1:
+        """Solve min ‖u‖ subject to g(u) ≤ 0 from one start after another, for every region.
+
+        References
+        ----------
+        .. [1] docs/methods.md, step 2 of ``auto``. ``local_search.search`` is one descent.
+        """
+        self.problem.stage = "design points"
+        if self.left < 1 or not self._medians_are_safe():
             return self
-        origin = np.zeros(problem.dim)
-        [self.g_origin] = problem.tolerant(origin[None])
+        # 1. From the medians, and from wherever the limit state itself suggests.
+        self._follow_hints()
+        # 2. From each explored failure that lies behind no known tangent plane.
+        self.explain(self.exploration.failures)
+        # 3. From where no draw failed: opposite the design points, and where g came lowest.
+        self._explain_near_misses()
+        # 4. Where descent says nothing: by shrinking failures, and along the trends of g.
+        self._explain_switches()
+        self._follow_trends()
+        # 5. Explore further while regions that were hit once hint at others never hit.
+        self._explore_further()
+        return self
+
+    def _medians_are_safe(self) -> bool:
+        [self.g_origin] = self.problem.tolerant(np.zeros((1, self.problem.dim)))
         if np.isnan(self.g_origin):  # a removable 0/0, or exploration would have met it too
             self.g_origin = np.inf
-        if self.g_origin <= 0:
-            return self
-        for point in getattr(problem.limit_state, "design_points", ()):
+        return bool(self.g_origin > 0)
+
+    def _follow_hints(self) -> None:
+        for point in self.hints.design_points:
             self._add(point)
-        starts = [origin, *getattr(problem.limit_state, "starts", ()), *self._mode_starts()]
-        self.descend_from(np.array(starts))
-        self.explain(exploration.failures)
-        self._explain_near_misses()
-        self._explain_switches()
+        origin = np.zeros(self.problem.dim)
+        self.descend_from(np.array([origin, *self.hints.starts, *self._mode_starts()]))
+
+    def _follow_trends(self) -> None:
         if self.gradients_uninformative:
-            trends = exploration.trends()
-            self._search(
-                [along(direction, undefined=False) for direction in trends][: int(self.left / 25)]
-            )
-        # Regions that were hit only once hint at others that were not hit at all.
+            rays = [along(direction, undefined=False) for direction in self.exploration.trends()]
+            self._search(rays[: int(self.left / 25)])
+
+    def _explore_further(self) -> None:
+        problem, exploration = self.problem, self.exploration
         while (
             (unseen := self._unseen()) > _NEGLIGIBLE
             and not self.too_many_regions
@@ -105,12 +125,11 @@ class RegionSearch:
             self.explain(exploration.failures)
         self.missing += unseen
         self.too_many_regions |= self.missing > 0.3
-        return self
 
     def _mode_starts(self) -> list[Array]:
         """The design point of each mode of a system, found apart so that none hides another."""
         starts, before = [], self.problem.n_evals
-        for mode in getattr(self.problem.limit_state, "modes", ()):
+        for mode in self.hints.modes:
             own = self.problem.view(mode)
             left = 0.7 * self.left - (self.problem.n_evals - before)
             [point] = run_together(own, [self._evaluated(np.zeros(own.dim), known=())], left)
@@ -332,7 +351,7 @@ class RegionSearch:
         """The Good-Turing estimate of the share of probability in regions that no draw hit."""
         found = np.array([point.converged for point in self.points])
         # The regions of a system were told, not hit, so their hits say nothing of others.
-        told = any(getattr(self.problem.limit_state, key, ()) for key in ("modes", "design_points"))
+        told = self.hints.modes or self.hints.design_points
         if found.sum() < 3 or told:
             return 0.0
         directions = np.array([point.direction for point in self.points])
@@ -387,3 +406,11 @@ def find_regions(
     """Explore and then search, each within its allowance."""
     exploration = Exploration(rng, problem).run(exploring)
     return RegionSearch(exploration, searching, tolerance, patience).run()
+
+
+def incomplete(search: RegionSearch) -> StatusWarning:
+    message = (
+        f"New failure regions were still turning up when the search ended at {len(search.points)}, "
+        'so pf may be too low. Raise max_evals, or compare with method="subset".'
+    )
+    return StatusWarning("missed_region", message)

@@ -1,10 +1,9 @@
-"""The level driver: reweight a population, resample it, move it, and repeat.
+"""The level driver, a sequential Monte Carlo loop: reweight, resample, move, and repeat.
 
 What a level means is up to a :class:`Schedule`: a falling threshold on g, a changing input, or
 a rising power of the likelihood.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,6 +13,11 @@ from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.estimate import LevelStats
 from pymc_reliability.estimators.levels import kernels
 from pymc_reliability.estimators.levels.kernels import Chains, Kernel, Target
+
+# The step width that gives about the target acceptance in the second level of a plain run.
+_FIRST_SCALE = 0.8
+# In a normal tail the room to move shrinks about as this power of -log(probability).
+_NARROWING = 0.4
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,17 @@ class Population:
     def __len__(self) -> int:
         return len(self.u)
 
+    @property
+    def g(self) -> Array:
+        """A target that needs several values for each sample puts g first."""
+        return self.values if self.values.ndim == 1 else self.values[:, 0]
+
 
 class LevelStep(NamedTuple):
     """The way from one level to the next.
 
     ``weights`` is the next target's density over this one's at each sample, so its mean is the
-    conditional probability. ``size`` samples of ``target`` follow; 0 ends the climb. ``values``
+    conditional probability. ``size`` samples of ``target`` follow; 0 ends the run. ``values``
     replaces the samples' values if the next target defines them anew.
     """
 
@@ -56,40 +65,57 @@ class Schedule(Protocol):
     def step(self, population: Population, levels: list[LevelStats]) -> LevelStep: ...
 
 
-def run_levels(
-    rng: np.random.Generator,
-    population: Population,
-    schedule: Schedule,
-    kernel: Kernel,
-    chain_length: int,
-) -> Iterator[tuple[Population, LevelStep, LevelStats]]:
-    """Yield each level in turn. Step widths adapt between levels, never within a chain."""
-    levels: list[LevelStats] = []
-    scale, depth = 0.8, 0.0
-    while True:
-        step = schedule.step(population, levels)
-        levels.append(measure(population, step))
-        yield population, step, levels[-1]
+class LevelSampler:
+    """The present level's ``population``, and what the ``levels`` before it measured.
+
+    Step widths adapt between levels, never within a chain.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, population: Population, kernel: Kernel, chain_length: int
+    ) -> None:
+        self.rng, self.kernel, self.chain_length = rng, kernel, chain_length
+        self.population, self.n_ancestors = population, len(population)
+        self.levels: list[LevelStats] = []
+        self._scale, self._depth = _FIRST_SCALE, 0.0
+
+    @property
+    def probability(self) -> float:
+        """The product of the conditional probabilities so far."""
+        return float(np.prod([level.probability for level in self.levels]))
+
+    def follow(self, schedule: Schedule) -> LevelStep:
+        """Take the schedule's steps, and return the last."""
+        while True:
+            step = schedule.step(self.population, self.levels)
+            self.take(step)
+            if not step.size:
+                return step
+
+    def take(self, step: LevelStep) -> None:
+        """Measure the present level. Unless it is the last, resample it and move to the next."""
+        self.levels.append(measure(self.population, step))
         if not step.size or step.target is None:
             return
-        seeds = resample(rng, step.weights, -(-step.size // min(chain_length, step.size)))
-        values = population.values if step.values is None else step.values
-        chains = Chains(population.u[seeds], values[seeds])
-        ancestors = population.ancestor[seeds]
+        n_chains = -(-step.size // min(self.chain_length, step.size))
+        seeds = resample(self.rng, step.weights, n_chains)
+        values = self.population.values if step.values is None else step.values
+        chains = Chains(self.population.u[seeds], values[seeds])
+        ancestors = self.population.ancestor[seeds]
+        del self.population  # only one level is held at a time
+        self.population = run_chains(
+            self.rng, self.kernel, step.target, chains, ancestors, self._width(), step.size
+        )
+        self._scale = kernels.rescaled(self._scale, self.population.acceptance)
 
-        # In a normal tail the room to move shrinks as one over the distance from the origin.
-        deeper = depth - np.log(levels[-1].probability)
-        if len(levels) > 1:
-            scale *= ((1 + depth) / (1 + max(deeper, 0.0))) ** 0.4
-        depth = max(deeper, 0.0)
-        # One width for all coordinates: fitting each to the seeds biases pf, by up to a factor
-        # of two when the seeds are few.
-        scale = min(scale, kernel.widest)
-        width = np.array([scale])
-
-        del population  # the driver holds one level at a time
-        population = run_chains(rng, kernel, step.target, chains, ancestors, width, step.size)
-        scale = kernels.rescaled(scale, population.acceptance)
+    def _width(self) -> Array:
+        """One for all coordinates. Fitting each to few seeds biases pf by up to a factor of two."""
+        deeper = self._depth - np.log(self.levels[-1].probability)
+        if len(self.levels) > 1:
+            self._scale *= ((1 + self._depth) / (1 + max(deeper, 0.0))) ** _NARROWING
+        self._depth = max(deeper, 0.0)
+        self._scale = min(self._scale, self.kernel.widest)
+        return np.array([self._scale])
 
 
 def run_chains(

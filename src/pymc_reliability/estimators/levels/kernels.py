@@ -12,6 +12,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.problem import Problem
 
+# Near the 0.44 that Papaioannou et al. (2015) aim at; efficiency is flat around it.
 TARGET_ACCEPTANCE = 0.4
 # In a tail, acceptance answers to the width more sharply than a random walk's does.
 _GAIN = 0.55
@@ -44,7 +45,12 @@ class Chains(NamedTuple):
 
 class Kernel(Protocol):
     @property
-    def widest(self) -> float: ...
+    def widest(self) -> float:
+        """The largest step width that is of use."""
+
+    @property
+    def may_stand_still(self) -> bool:
+        """Whether a proposal can equal the present state."""
 
     def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None: ...
 
@@ -53,6 +59,7 @@ class ConditionalSamplingKernel:
     """Draws each coordinate correlated with its present value (Papaioannou et al. 2015)."""
 
     widest = 1.0
+    may_stand_still = False
 
     def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
         rng.standard_normal(out=out)
@@ -64,6 +71,7 @@ class ModifiedMetropolisKernel:
     """A Metropolis step on each coordinate by itself (Au and Beck 2001)."""
 
     widest = 2.4
+    may_stand_still = True
 
     def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
         rng.standard_normal(out=out)
@@ -91,7 +99,7 @@ def step(
     u = np.empty_like(chains.u) if out is None else out
     kernel.propose(rng, chains.u, width, u)
     accepted, proposed = target.admit(rng, u, chains.values)
-    if isinstance(kernel, ModifiedMetropolisKernel):
+    if kernel.may_stand_still:
         # A proposal that kept every coordinate is no move, and must not widen the steps.
         accepted = accepted & (u != chains.u).any(axis=1)
     stayed = np.flatnonzero(~accepted)

@@ -1,6 +1,8 @@
 """One run of subset simulation: falling thresholds on g, on the level driver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,26 +12,27 @@ from pymc_reliability.core.checks import require_memory
 from pymc_reliability.core.estimate import LevelStats, Run
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.levels.driver import LevelStep, Population, run_levels
+from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
 from pymc_reliability.estimators.levels.kernels import Below
-from pymc_reliability.estimators.method import Subset
+from pymc_reliability.estimators.levels.settings import LevelSettings
 
+# Far below any pf of interest, and far above underflow.
 SMALLEST_PROBABILITY = 1e-40
 # Discrete inputs make flat stretches that chains do leave, given a few levels.
-_PATIENCE = 3
+PATIENCE = 3
+
+
+type Ending = Literal["ok", "stalled", "max_levels", "max_evals"]
 
 
 @dataclass(frozen=True)
 class SubsetRun:
-    """A run, and why it ended: "ok", "stalled", "max_levels" or "max_evals".
-
-    ``deepest`` are the points of least g in its last level.
-    """
+    """A run, and why it ended. ``deepest`` are the points of least g in its last level."""
 
     levels: tuple[LevelStats, ...]
     sample: FailureSample
     n_evals: int
-    ending: str
+    ending: Ending
     deepest: Array
 
     @property
@@ -40,6 +43,11 @@ class SubsetRun:
     def size(self) -> float:
         """Draws per level: the harmonic mean, which is what sets the variance."""
         return len(self.levels) / sum(1 / level.draws for level in self.levels)
+
+    @property
+    def evals_per_draw(self) -> float:
+        """What one more draw in every level would have cost."""
+        return self.n_evals * len(self.levels) / sum(level.draws for level in self.levels)
 
     @property
     def cov(self) -> float:
@@ -91,7 +99,7 @@ class SubsetSchedule:
     def __init__(
         self,
         problem: Problem,
-        settings: Subset,
+        settings: LevelSettings,
         draws: int,
         eval_budget: float = np.inf,
         goal: float = 0.0,
@@ -101,10 +109,10 @@ class SubsetSchedule:
         self.max_levels = settings.max_levels or int(
             np.log(SMALLEST_PROBABILITY) / np.log(settings.p0) + 1.5
         )
-        self.ending = "ok"
+        self.ending: Ending = "ok"
 
     def step(self, population: Population, levels: list[LevelStats]) -> LevelStep:
-        g = population.values
+        g = population.g
         failed = g <= self.goal
         threshold, kept = next_threshold(
             g, population.u, self.settings.p0, self.settings.bias_correction
@@ -113,7 +121,7 @@ class SubsetSchedule:
             return LevelStep(failed, self.goal)
 
         size = self._size(levels, threshold, float(kept.mean()))
-        flat = sum(level.probability == 1 for level in levels[-_PATIENCE:]) == _PATIENCE
+        flat = sum(level.probability == 1 for level in levels[-PATIENCE:]) == PATIENCE
         if flat and kept.all():
             self.ending = "stalled"
         elif len(levels) + 1 >= self.max_levels:
@@ -141,49 +149,60 @@ class SubsetSchedule:
         return max(size, min(self.settings.least_draws, int(left)))
 
 
+def first_level(rng: np.random.Generator, problem: Problem, draws: int) -> Population:
+    """Independent standard normal draws with their g."""
+    require_level_memory(3 * draws * problem.dim, draws, problem.dim)
+    u = rng.standard_normal((draws, problem.dim))
+    return Population.independent(u, problem(u))
+
+
+def require_level_memory(numbers: int, draws: int, dim: int) -> None:
+    cause = f"{draws:,} draws of {dim:,} inputs were asked for"
+    require_memory(numbers, cause, "Use fewer draws and more chains.")
+
+
 def subset_run(
     rng: np.random.Generator,
     problem: Problem,
-    settings: Subset,
+    settings: LevelSettings,
     draws: int,
     eval_budget: float = np.inf,
-    run: int = 0,
+    index: int = 0,
 ) -> SubsetRun:
     """One run of ``draws`` samples a level, within ``eval_budget`` evaluations."""
-    require_memory(
-        3 * draws * problem.dim,
-        f"{draws:,} draws of {problem.dim:,} inputs were asked for",
-        "Use fewer draws and more chains.",
+    spent, schedule = problem.n_evals, SubsetSchedule(problem, settings, draws, eval_budget)
+    sampler = LevelSampler(
+        rng, first_level(rng, problem, draws), settings.kernel, settings.chain_length
     )
-    spent = problem.n_evals
-    schedule = SubsetSchedule(problem, settings, draws, eval_budget)
-    u = rng.standard_normal((draws, problem.dim))
-    ladder = run_levels(
-        rng, Population.independent(u, problem(u)), schedule, settings.kernel, settings.chain_length
-    )
-    del u
-    levels = []
-    for population, step, level in ladder:
-        levels.append(level)
-        if not step.size:
-            sample = last_sample(population, step, levels, draws, run)
-            deepest = population.u[np.argpartition(population.values, 2)[:3]]
-        del population
-    return SubsetRun(tuple(levels), sample, problem.n_evals - spent, schedule.ending, deepest)
+    last = sampler.follow(schedule)
+    return ended_run(sampler, last, problem.n_evals - spent, schedule.ending, index)
 
 
-def last_sample(
-    population: Population, step: LevelStep, levels: list[LevelStats], n_ancestors: int, run: int
+def ended_run(
+    sampler: LevelSampler, last: LevelStep, n_evals: int, ending: Ending, index: int
+) -> SubsetRun:
+    """The run of a sampler that has taken its ``last`` step."""
+    population = sampler.population
+    sample = passing(population, last.weights, sampler.levels[:-1], sampler.n_ancestors, index)
+    deepest = population.u[np.argpartition(population.g, 2)[:3]]
+    return SubsetRun(tuple(sampler.levels), sample, n_evals, ending, deepest)
+
+
+def passing(
+    population: Population,
+    weights: Array,
+    earlier: Sequence[LevelStats],
+    n_ancestors: int,
+    index: int,
 ) -> FailureSample:
-    """The samples that pass the last cut, weighted to sum to the product of the levels."""
-    rows = np.flatnonzero(step.weights)
-    reached = np.prod([level.probability for level in levels[:-1]])
-    g = population.values if population.values.ndim == 1 else population.values[:, 0]
+    """The samples that have a weight, which is scaled by the product of the ``earlier`` levels."""
+    rows = np.flatnonzero(weights)
+    reached = np.prod([level.probability for level in earlier])
     return FailureSample(
         population.u[rows],
-        g[rows],
-        step.weights[rows] * (reached / len(population)),
+        population.g[rows],
+        weights[rows] * (reached / len(population)),
         population.ancestor[rows],
-        np.full(len(rows), run),
+        np.full(len(rows), index),
         n_ancestors,
     )

@@ -31,8 +31,8 @@ class Region:
     @classmethod
     def at(cls, point: DesignPoint, weight: float) -> "Region":
         """The shape of the half-space behind a design point."""
-        if shape := getattr(point, "shape", None):  # the corner of a system's cut set
-            return cls(shape, weight, point.direction)
+        if point.wedge is not None:
+            return cls(Gaussian(point.wedge.mean, 1.0, *point.wedge[1:]), weight, point.direction)
         depth = 1 / (max(point.beta, 0.0) + 1.2)
         shape = Gaussian(
             point.u + depth * point.direction, 1.0, point.direction[None], np.array([depth**2])
@@ -70,7 +70,7 @@ class Region:
 
 @dataclass(frozen=True)
 class RegionMixture:
-    """``regions`` are refitted. ``defensive`` stay put, to keep watch where nothing is expected."""
+    """``regions`` are refitted. ``defensive`` components stay put, for what is not expected."""
 
     regions: tuple[Region, ...]
     defensive: tuple[Gaussian, ...]

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Variable
-from pytensor.graph.replace import vectorize_graph
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Apply, Variable
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
 from pytensor.graph.traversal import toposort
 
 from pymc_reliability.core.arrays import Array
@@ -20,6 +21,12 @@ type Backend = Literal["numba", "numpy"]
 
 # Rows are evaluated in chunks of about this many numbers, so that intermediates stay in cache.
 _CHUNK_NUMBERS = 2**17
+
+
+@_vectorize_node.register(ViewOp)
+def _vectorize_view(op: ViewOp, node: Apply, x: Variable) -> Apply:
+    """PyTensor's own rule would copy every ``pm.Deterministic`` one row at a time."""
+    return op.make_node(x)
 
 
 def operations(outputs: Sequence[Variable]) -> list[Any]:

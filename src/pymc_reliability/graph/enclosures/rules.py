@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial, reduce, singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pytensor.graph import Apply, Constant, Op, Variable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy import special
 
-from pymc_reliability.analyses.random_sets.nodes.focal_rules import Between
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.enclosures import intervals as iv
@@ -202,11 +201,17 @@ def plain_call(node: Apply) -> Callable[..., list[Array]]:
     return lambda *values: function(*(values[i] for i in free))
 
 
+@singledispatch
+def registered_rule(op: Any) -> Rule | None:
+    """Register a rule here for an operation that a subject defines."""
+    return None
+
+
 def rule_for(node: Apply, wide: Collection[Variable]) -> Rule:
     """The rule for a node, of whose inputs those in ``wide`` are intervals."""
     op, name = core_of(node)
     ranging = [x in wide for x in node.inputs]
-    rule: Rule | None = None
+    rule = registered_rule(op)
     if isinstance(op, TypeCastingOp) or name in ("CheckParameterValue", "Assert", "CheckAndRaise"):
         rule = Rule(lambda x: x, operands=node.inputs[:1])
     elif isinstance(op, Elemwise):
@@ -227,8 +232,6 @@ def rule_for(node: Apply, wide: Collection[Variable]) -> Rule:
         rule = Rule(_inverse, _is_unbounded)
     elif isinstance(op, Sorted):
         rule = Rule(op.enclose)
-    elif isinstance(op, Between):
-        rule = Rule(partial(iv.at_corners, op.compute))
     elif isinstance(op, RisingOp):
         rule = Rule(partial(iv.rising, op.compute))
     elif isinstance(op, LawOp):

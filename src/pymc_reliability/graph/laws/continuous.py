@@ -21,7 +21,7 @@ def _unit(*_: Array) -> tuple[float, float]:
     return 0.0, 1.0
 
 
-def _location_scale(name: str, cdf: Formula, sf: Formula, ppf: Formula, isf: Formula) -> Law:
+def location_scale(name: str, cdf: Formula, sf: Formula, ppf: Formula, isf: Formula) -> Law:
     return Law(
         name,
         "scale > 0",
@@ -34,7 +34,7 @@ def _location_scale(name: str, cdf: Formula, sf: Formula, ppf: Formula, isf: For
 
 
 def _symmetric(name: str, cdf: Formula, ppf: Formula) -> Law:
-    return _location_scale(name, cdf, lambda t: cdf(-t), ppf, lambda q: -ppf(q))
+    return location_scale(name, cdf, lambda t: cdf(-t), ppf, lambda q: -ppf(q))
 
 
 def _two_shapes(name: str, *formulas: Formula, support: Formula = _positive) -> Law:
@@ -189,21 +189,14 @@ CONTINUOUS: dict[str, Law] = {
     "CauchyRV": _symmetric(
         "Cauchy", lambda t: np.arctan2(1, -t) / np.pi, lambda p: -1 / np.tan(np.pi * p)
     ),
-    "GumbelRV": _location_scale(
+    "GumbelRV": location_scale(
         "Gumbel",
         lambda t: np.exp(-np.exp(-t)),
         lambda t: -np.expm1(-np.exp(-t)),
         lambda p: -np.log(-np.log(p)),
         lambda q: -np.log(-np.log1p(-q)),
     ),
-    "GumbelMinRV": _location_scale(
-        "GumbelMin",
-        lambda t: -np.expm1(-np.exp(t)),
-        lambda t: np.exp(-np.exp(t)),
-        lambda p: np.log(-np.log1p(-p)),
-        lambda q: np.log(-np.log(q)),
-    ),
-    "MoyalRV": _location_scale(
+    "MoyalRV": location_scale(
         "Moyal",
         lambda t: sp.erfc(np.exp(-t / 2) / ROOT2),
         lambda t: sp.erf(np.exp(-t / 2) / ROOT2),

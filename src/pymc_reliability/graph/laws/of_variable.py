@@ -1,6 +1,8 @@
 """The law of a PyMC variable."""
 
 from collections.abc import Sequence
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -26,8 +28,13 @@ LAWS = CONTINUOUS | DISCRETE
 
 def law_of(dist: Variable) -> tuple[Law, list[Variable]] | None:
     """The univariate law of a random variable and its parameters, if it has a CDF."""
-    op, inputs = dist.owner.op, dist.owner.inputs
-    name = type(op).__name__
+    return law_at(dist.owner.op, dist)
+
+
+@singledispatch
+def law_at(op: Any, dist: Variable) -> tuple[Law, list[Variable]] | None:
+    """Register a rule here for a new family."""
+    inputs, name = dist.owner.inputs, type(op).__name__
     if name in ("FlatRV", "HalfFlatRV") or getattr(op, "ndim_supp", None) != 0:
         return None
     if name in LAWS:

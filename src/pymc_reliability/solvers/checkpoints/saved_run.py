@@ -138,8 +138,9 @@ class SavedRun:
             new = afresh(solver, point)
             if not np.allclose(new, row, rtol=1e-9, atol=0, equal_nan=True):
                 raise self._refuse(
-                    f"is from another solver: {changed} changed, and {solver.name}({as_call(point)}) "
-                    f"now gives {as_call([new[None]])} in place of {as_call([row[None]])}"
+                    f"is from another solver: {changed} changed, and "
+                    f"{solver.name}({as_call(point)}) now gives {as_call([new[None]])} in place "
+                    f"of {as_call([row[None]])}"
                 )
         _log.warning(
             "Since the checkpoint %s was written, %s changed. The solver gives the same values at "

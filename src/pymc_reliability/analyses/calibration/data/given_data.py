@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from pymc_reliability.analyses.calibration.data.conditioning import Posterior
 from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
 from pymc_reliability.analyses.calibration.data.moves import CountedLikelihood
-from pymc_reliability.analyses.calibration.data.posterior_law import Update, update
-from pymc_reliability.analyses.calibration.data.tempering import Posterior
+from pymc_reliability.analyses.calibration.data.posterior_law import PosteriorLaw, solve_given_data
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
@@ -25,14 +25,15 @@ def estimate_given_data(session: Session) -> xr.DataTree:
         raise InputError(f"Neither '{name}' nor the data depend on any random variable.")
     with session:
         budget = session.budget(session.max_evals)
-        result = update(session.rng.spawn(1)[0], limit_state, likelihood, session.method, budget)
+        rng = session.rng.spawn(1)[0]
+        estimate, law = solve_given_data(rng, limit_state, likelihood, session.method, budget)
+    data, posterior = law.updated.data, law.updated.posterior
 
-    estimate, data, posterior = result.estimate, result.updated.data, result.updated.posterior
     observed = [x.name for x in data_nodes(model)]
     groups = groups_of(session.rng, estimate, session.naming(limit_state))
     totals = {"log_evidence": posterior.log_evidence, "n_likelihood_evals": np.int64(data.n_evals)}
     groups["estimate"] = groups["estimate"].assign(totals)
-    groups |= _calibration_groups(result, observed)
+    groups |= _calibration_groups(law, observed)
     groups["calibration"] = groups["calibration"].assign(totals)
 
     notes = [
@@ -52,11 +53,11 @@ def estimate_given_data(session: Session) -> xr.DataTree:
     )
 
 
-def _calibration_groups(result: Update, observed: list[str]) -> Groups:
-    posterior, before = result.updated.posterior, result.before
+def _calibration_groups(law: PosteriorLaw, observed: list[str]) -> Groups:
+    posterior, before = law.updated.posterior, law.scouted.before_data
     variables = {
         "log_evidence_error": posterior.evidence_cov,
-        "n_likelihood_undefined": np.int64(result.updated.data.n_undefined),
+        "n_likelihood_undefined": np.int64(law.updated.data.n_undefined),
         "n_modes": np.int64(len(posterior.gaussian_mixture.modes().weights)),
     }
     groups = {

@@ -109,6 +109,8 @@ class Preconditioned:
     component, which carries it between modes.
     """
 
+    may_stand_still = False
+
     def __init__(self, kernel: Kernel, proposal: Proposal) -> None:
         self.kernel, self.proposal, self.widest = kernel, proposal, kernel.widest
 
@@ -129,6 +131,8 @@ class Strides:
     Steps along a curved ridge must be short, and one for each evaluation would leave the chains
     behind their thresholds. ``inner`` is the posterior of the informed columns alone.
     """
+
+    may_stand_still = False
 
     def __init__(
         self, kernel: Kernel, inner: TemperedTarget, problem: Problem, threshold: float

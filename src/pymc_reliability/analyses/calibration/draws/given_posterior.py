@@ -5,40 +5,42 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.calibration.data.posterior_law import check_method
 from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     Calibration,
     chain_efficiency,
+)
+from pymc_reliability.analyses.calibration.draws.draw_error import (
+    Support,
+    beyond_the_draws,
+    concentration,
+    with_draw_error,
 )
 from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
 from pymc_reliability.analyses.calibration.draws.matching import calibration_group, match
 from pymc_reliability.analyses.calibration.draws.over_draws import (
     AtPoints,
     OverDraws,
-    Support,
-    concentration,
     enumerated,
     margins,
     principal_order,
     severity,
     telling_points,
-    with_draw_error,
 )
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
-from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.estimators.method import Auto, MonteCarlo
-from pymc_reliability.estimators.solve import LEAST_ADAPTIVE_EVALS, default_cap, solve
+from pymc_reliability.estimators.auto import Auto
+from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS
+from pymc_reliability.estimators.registry import require_calibration_support
+from pymc_reliability.estimators.solve import solve
 from pymc_reliability.results.tree import Naming, groups_of
 
 _PILOT_EVALS = 1200
 
 
 def estimate_given_posterior(session: Session, calibration: Calibration) -> xr.DataTree:
-    check_method(session.method, "over posterior draws")
+    require_calibration_support(session.method, "over posterior draws")
     matching = match(session.model, session.g, calibration)
     function = GraphDrawFunction.of(
         session.model, session.g, matching.variables, matching.values, session.backend
@@ -64,7 +66,7 @@ def estimate_given_posterior(session: Session, calibration: Calibration) -> xr.D
         effective, draw_cov = support.effective, support.cov
         estimate = with_draw_error(session.rng, estimate, support)
     else:
-        estimate = _beyond_the_draws(session.rng, estimate, count)
+        estimate = beyond_the_draws(session.rng, estimate, count)
 
     root, name = session.model.root, function.function.name
     naming = Naming(
@@ -103,30 +105,12 @@ def _numbers(u: Array) -> Array:
 def _severity(session: Session, function: GraphDrawFunction, problem: Problem) -> Array:
     """How severe each draw is, judged at the failures of a small pilot run."""
     order = principal_order(function.thetas)
-    cap = session.max_evals or default_cap(session.method)
+    cap = session.max_evals or session.method.default_cap
     pilot = min(_PILOT_EVALS + 10 * function.dim, cap // 8)
-    if pilot < LEAST_ADAPTIVE_EVALS or isinstance(session.method, MonteCarlo) or len(order) < 3:
+    if pilot < LEAST_ADAPTIVE_EVALS or session.method.reads_signs_only or len(order) < 3:
         return np.argsort(order).astype(float)
     budget = Budget(1, pilot, 0.3, report=session.charge)
     estimate = solve(session.rng.spawn(1)[0], OverDraws(function, order), Auto(), budget)
     points = telling_points(session.rng, estimate, function.dim)
     problem.stage = "ranking the draws"
     return severity(margins(session.rng, problem, function.thetas, points, cap / 8))
-
-
-def _beyond_the_draws(rng: np.random.Generator, estimate: Estimate, count: int) -> Estimate:
-    """No draw fails, which bounds pf only by the posterior mass that the draws did not see."""
-    draws = np.maximum(estimate.posterior, rng.beta(1.0, count + 1, len(estimate.posterior)))
-    message = (
-        f"Failure may lie in the posterior's tail, beyond all {count:,} draws, and the bound "
-        "allows for that. Put the observed data in the model and call pmr.estimate without "
-        "posterior=, which conditions on the data directly."
-    )
-    if estimate.method == "enumeration":  # its bound is this very one
-        draws = estimate.posterior
-    return replace(
-        estimate,
-        pf=float(np.quantile(draws, 0.95)),
-        posterior=draws,
-        warnings=(*estimate.warnings, StatusWarning("posterior_tail", message)),
-    )

@@ -1,4 +1,4 @@
-"""pf averaged over posterior draws, and how far so few draws can be trusted."""
+"""A limit state over all the draws of a posterior, and their order from mild to severe."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,23 +8,16 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_reliability.analyses.systems.estimation.limit_state import System
-from pymc_reliability.core.arrays import TINY, Array, resample
-from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.estimate import Estimate, no_failures
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.limit_state import LimitState, System
 from pymc_reliability.core.posterior import (
-    POSTERIOR_DRAWS,
     posterior_around,
     posterior_of_no_failure,
-    spanning,
-    upper_bound,
 )
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.status import StatusWarning
 
-# An average that effectively rests on fewer draws than this says little of the posterior's own.
-FEW_DRAWS = 20.0
 _MOST_PROBES = 3
 
 type Solve = Callable[[LimitState, int], Estimate]
@@ -58,7 +51,7 @@ class DrawFunction(Protocol):
 
 
 @dataclass(frozen=True)
-class OverDraws:
+class OverDraws(LimitState):
     """A limit state whose last input picks one of the draws in ``order``, each equally likely.
 
     Any order gives the same pf. One from mild to severe lets an estimator steer toward failure.
@@ -77,12 +70,12 @@ class OverDraws:
 
     @property
     def system(self) -> System | None:
-        system = getattr(self.function.at(0), "system", None)
+        system = self.function.at(0).system
         return system and replace(system, margins=self._margins, mode=self._mode)
 
     @property
     def in_process(self) -> bool:
-        return getattr(self.function.at(0), "in_process", False)
+        return self.function.at(0).in_process
 
     def _margins(self, u: Array) -> Array:
         return self.function.margins(u[:, :-1], self.draws(u))
@@ -109,7 +102,7 @@ class OverDraws:
 
 
 @dataclass(frozen=True)
-class AtPoints:
+class AtPoints(LimitState):
     """g as a function of rows (u, the number of a draw), so that a ``Problem`` can count it."""
 
     function: DrawFunction
@@ -191,68 +184,4 @@ def enumerated(rng: np.random.Generator, problem: Problem, count: int) -> Estima
         draws = posterior_around(rng, sample.pf, cov)
         return Estimate("enumeration", min(sample.pf, 1.0), cov, size, draws, sample)
     draws = posterior_of_no_failure(rng, 1.0, size)
-    message = f"None of the {size:,} draws fails, so pf is reported as its 95% upper bound."
-    warnings = (StatusWarning("no_failures", message),)
-    return Estimate("enumeration", upper_bound(draws), np.inf, size, draws, sample, (), warnings)
-
-
-def concentration(sample: FailureSample, draws: Array) -> float:
-    """The sum over draws of their squared shares of pf, free of the simulation's own noise."""
-    shares = sample.weight / sample.pf
-    pairs = np.unique(np.column_stack([draws, sample.family]), axis=0, return_inverse=True)[1]
-    same_family = np.sum(np.bincount(sample.family, shares) ** 2)
-    total = np.sum(np.bincount(draws, shares) ** 2)
-    if same_family > 0.5:
-        return float(total)
-    return float((total - np.sum(np.bincount(pairs.ravel(), shares) ** 2)) / (1 - same_family))
-
-
-@dataclass(frozen=True)
-class Support:
-    """How many of ``count`` draws carry an average.
-
-    ``concentration`` is the sum of their squared shares, and ``efficiency`` the effective sample
-    size of the calibration's chains over their length.
-    """
-
-    count: int
-    concentration: float
-    efficiency: float
-
-    @property
-    def effective(self) -> float:
-        return 1 / max(self.concentration, 1 / self.count)
-
-    @property
-    def cov(self) -> float:
-        """The error of the average as an estimate of that over the whole posterior."""
-        return float(np.sqrt((1 / self.effective - 1 / self.count) / self.efficiency))
-
-    @property
-    def thin(self) -> bool:
-        few = self.effective < FEW_DRAWS or self.effective * self.efficiency < FEW_DRAWS / 2
-        return few and self.effective < self.count / 4
-
-
-def with_draw_error(rng: np.random.Generator, estimate: Estimate, support: Support) -> Estimate:
-    """``estimate`` with a posterior that also allows for the draws being a finite sample."""
-    noise = np.sqrt(np.log1p(support.cov**2))
-    scatter = np.clip(rng.standard_t(max(support.effective / 4, 3), POSTERIOR_DRAWS), -12, 12)
-    log = np.log(estimate.posterior) + noise * (scatter + noise / 2)
-    draws = np.maximum(np.exp(-np.abs(log)), TINY)
-    if not support.thin:
-        return replace(estimate, posterior=draws)
-    # Beyond the worst draw lies posterior mass that no draw saw, where pf is anything up to 1.
-    worst = min(estimate.pf * support.count / support.effective, 1.0)
-    unseen = posterior_of_no_failure(rng, worst ** rng.random(POSTERIOR_DRAWS), support.count)
-    message = (
-        f"About {support.effective:.0f} of the {support.count:,} posterior draws carry the mean "
-        "pf, because failure lies in the posterior's own tail. It may be far too low, and its "
-        "posterior is widened. Put the observed data in the model and call pmr.estimate without "
-        "posterior=, which conditions on the data directly."
-    )
-    return replace(
-        estimate,
-        posterior=spanning(rng, [draws, np.minimum(draws + unseen, 1.0)]),
-        warnings=(StatusWarning("posterior_tail", message), *estimate.warnings),
-    )
+    return no_failures("enumeration", draws, size, sample, f"None of the {size:,} draws fails")

@@ -15,13 +15,10 @@ from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     chain_efficiency,
     read_calibration,
 )
+from pymc_reliability.analyses.calibration.draws.draw_error import Support, with_draw_error
 from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
 from pymc_reliability.analyses.calibration.draws.matching import calibration_group, match
-from pymc_reliability.analyses.calibration.draws.over_draws import (
-    AtPoints,
-    Support,
-    with_draw_error,
-)
+from pymc_reliability.analyses.calibration.draws.over_draws import AtPoints
 from pymc_reliability.analyses.calibration.draws.per_draw import PerDraw
 from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
@@ -33,7 +30,6 @@ from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.method import FORM, Line, MonteCarlo, Subset
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lookup import find_variable
 from pymc_reliability.results.tree import (
@@ -165,14 +161,14 @@ def pf_posterior(
         [*_coverage(found), *mean.warnings, *warnings, *matching.warnings],
         notes,
         method_used=found.approach,
-        approximate=int(isinstance(session.method, FORM)),
+        approximate=int(not session.method.draws_samples),
     )
 
 
 def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Variable]) -> PerDraw:
     method = session.method
-    plain = isinstance(method, MonteCarlo | Subset)
-    cap = session.max_evals or (20 if plain else 1) * DEFAULT_MAX_EVALS
+    searches = method.design_point_tolerance is not None
+    cap = session.max_evals or (DEFAULT_MAX_EVALS if searches else method.default_cap)
     if cap < 4 * per_draw.LEAST_RUN_EVALS:
         raise InputError(
             f"max_evals must be at least {4 * per_draw.LEAST_RUN_EVALS:,} for pf_posterior."
@@ -189,7 +185,7 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
         return per_draw.one_by_one(function, solve, cap // len(function.thetas))
     density = densities(session.model, [session.g], variables)
     # These methods follow a smooth g, which a mixture of draws is not.
-    if density.obstacle or function.data or isinstance(method, FORM | Line):
+    if density.obstacle or function.data or not method.supports_calibration:
         return per_draw.by_interpolation(session.rng, function, solve, problem, tolerance)
     return per_draw.by_reweighting(
         session.rng,
@@ -208,7 +204,7 @@ def _mean(session: Session, calibration: Calibration, found: PerDraw) -> tuple[E
     support = Support(len(shares), shares @ shares, chain_efficiency(calibration, found.pf))
     if np.isinf(cov):
         draws = found.runs[0].posterior
-    elif isinstance(session.method, FORM):  # no noise, and an error that cannot be measured
+    elif not session.method.draws_samples:  # no noise, and an error that cannot be measured
         draws, cov = np.minimum(pf * found.runs[0].posterior / found.runs[0].pf, 1.0), np.nan
     else:
         draws = posterior_around(session.rng, pf, cov, 30)

@@ -15,7 +15,7 @@ _REACH = 4.5
 
 @dataclass(frozen=True)
 class TransportMap:
-    """Shifts and scales the ``group_effects`` among the columns by smooth functions of the ``hyperparameters``."""
+    """Shifts and scales ``group_effects`` by smooth functions of ``hyperparameters``."""
 
     hyperparameters: Array
     group_effects: Array

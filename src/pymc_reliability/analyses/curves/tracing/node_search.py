@@ -1,9 +1,8 @@
 """A curve from separate estimates, at nodes placed where interpolation is least sure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -12,10 +11,10 @@ from pymc_reliability.analyses.curves.curve import CURVE_DRAWS, Curve, CurveEsti
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.limit_state import LimitState, SearchHints, Wrapper
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.core.status import Status, StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.susi.family import (
     Family,
@@ -38,23 +37,15 @@ _OPEN_DOUBT = 0.15
 
 
 @dataclass(frozen=True)
-class Started:
+class Started(Wrapper):
     """A limit state whose search for design points also begins at those of its neighbours."""
 
     inner: LimitState
     starts: Array
 
     @property
-    def dim(self) -> int:
-        return self.inner.dim
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "inner":
-            raise AttributeError(name)
-        return getattr(self.inner, name)
-
-    def __call__(self, u: Array) -> Array:
-        return self.inner(u)
+    def hints(self) -> SearchHints:
+        return replace(self.inner.hints, starts=self.starts)
 
 
 def _found(estimate: Estimate) -> bool:
@@ -325,12 +316,12 @@ def _warnings(
 ) -> list[StatusWarning]:
     """Each kind of trouble once, at the first node that had it."""
     family, worst = search.family, search.doubt
-    first: dict[str, StatusWarning] = {}
+    first: dict[Status, StatusWarning] = {}
     for y, estimate in relevant.items():
         worst = max(worst, estimate.cov if np.isfinite(estimate.cov) else 0.0)
         for each in estimate.warnings:
             if each.status != "max_evals":
-                located = each._replace(message=f"At {family.label(y)}: {each.message}")
+                located = each.at(f"At {family.label(y)}")
                 first.setdefault(each.status, located)
     warnings = list(first.values())
     if worst > cov_limit:

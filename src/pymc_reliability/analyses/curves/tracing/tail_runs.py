@@ -7,25 +7,27 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_reliability.analyses.curves.curve import CurveEstimate
-from pymc_reliability.analyses.curves.tracing.pooling import Task, Trace, pooled_curve, traced_runs
+from pymc_reliability.analyses.curves.tracing.pooling import pooled_curve
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import LevelStats
-from pymc_reliability.core.limit_state import LimitState, Wrapper
+from pymc_reliability.core.limit_state import Derived, LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.levels.driver import LevelStep, Population, measure, run_levels
+from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
 from pymc_reliability.estimators.levels.kernels import Below
+from pymc_reliability.estimators.levels.planning import RunTask, planned_runs
+from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import (
-    SubsetRun,
+    PATIENCE,
     SubsetSchedule,
-    last_sample,
+    ended_run,
+    first_level,
     next_threshold,
-    run_cov,
 )
-from pymc_reliability.estimators.method import Subset
-from pymc_reliability.estimators.probe import probe_budget
+from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
 from pymc_reliability.estimators.susi.family import Family
+from pymc_reliability.estimators.susi.trace import Node, Trace, TracingRuns, node_at
 
 # The first level is read at these shares of its samples, and later ones at this ratio of shares.
 _BODY = ndtr(np.arange(3.5, -3.5, -0.15))
@@ -33,27 +35,32 @@ _RATIO = 0.7
 
 
 @dataclass(frozen=True)
-class Margin(Wrapper):
+class Margin(Derived):
     """``sign * (x - value)``, where x is what ``inner`` computes."""
 
     inner: LimitState
     sign: int
     value: float
 
-    forwarded = ("has_gradient", "describe")
-
     def __call__(self, u: Array) -> Array:
         return self.sign * (self.inner(u) - self.value)
 
+    @property
+    def has_gradient(self) -> bool:
+        return self.inner.has_gradient
+
     def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
-        x, slope = self.inner.value_and_gradient(u)  # type: ignore[attr-defined]
+        x, slope = self.inner.value_and_gradient(u)
         return self.sign * (x - self.value), self.sign * slope
+
+    def describe(self, u: Array) -> str:
+        return self.inner.describe(u)
 
 
 class _TailSchedule(SubsetSchedule):
     """Falling thresholds that end at a probability, and not at a value."""
 
-    def __init__(self, problem: Problem, settings: Subset, draws: int, p_min: float) -> None:
+    def __init__(self, problem: Problem, settings: LevelSettings, draws: int, p_min: float) -> None:
         super().__init__(problem, settings, draws, goal=-np.inf)
         self.p_min = p_min
 
@@ -68,7 +75,7 @@ class _TailSchedule(SubsetSchedule):
             return LevelStep(kept, threshold)
         size = int(min(self.draws, self.problem.remaining / ahead))
         size = max(size, int(min(settings.least_draws, self.problem.remaining)))
-        if kept.all() and [level.probability for level in levels[-3:]] == [1, 1, 1]:
+        if kept.all() and [level.probability for level in levels[-PATIENCE:]] == [1] * PATIENCE:
             self.ending = "stalled"
         elif len(levels) + 1 >= (settings.max_levels or np.inf):
             self.ending = "max_levels"
@@ -79,7 +86,7 @@ class _TailSchedule(SubsetSchedule):
         return LevelStep(kept, threshold)
 
 
-def _readings(population: Population, step: LevelStep, first: bool) -> Array:
+def _node_values(population: Population, step: LevelStep, first: bool) -> Array:
     """The falling values at which to read one level's empirical distribution."""
     x = np.sort(population.values)
     kept = np.count_nonzero(step.weights)
@@ -100,29 +107,38 @@ def _readings(population: Population, step: LevelStep, first: bool) -> Array:
     return np.unique(values)[::-1]
 
 
-def tail_run(limit_state: LimitState, settings: Subset, p_min: float, task: Task) -> Trace:
-    """P(x ≤ -y) at rising y, where x is what ``limit_state`` computes."""
-    problem = Problem(limit_state, task.eval_budget)
-    schedule = _TailSchedule(problem, settings, task.draws, p_min)
-    start = task.first_level(problem)
-    levels: list[LevelStats] = []
-    nodes: list[tuple[float, float, float]] = []
-    ladder = run_levels(task.rng, start, schedule, settings.kernel, settings.chain_length)
-    for population, step, level in ladder:
-        thin = replace(population, u=population.u[:, :0])
-        for value in _readings(population, step, first=not levels):
-            if nodes and -value <= nodes[-1][0]:
-                continue
-            reading = LevelStep(population.values <= value, value)
-            through = [*levels, measure(population, reading)]
-            sample = last_sample(thin, reading, through, task.draws, task.index)
-            variance = np.log1p(run_cov(tuple(through), sample) ** 2) + 0.25 / task.draws**2
-            nodes.append((-value, np.log(sample.pf), variance))
-        levels.append(level)
-    sample = last_sample(population, step, levels, task.draws, task.index)
-    run = SubsetRun(tuple(levels), sample, problem.n_evals, schedule.ending, sample.u[:3])
-    y, log_q, variances = np.array(nodes).reshape(-1, 3).T
-    return Trace(y, log_q, variances, run, sample.u[:3])
+@dataclass(frozen=True)
+class _TailRuns(TracingRuns):
+    limit_state: LimitState
+    p_min: float
+
+    def __call__(self, task: RunTask[Trace]) -> Trace:
+        """P(x ≤ -y) at rising y, where x is what the limit state computes.
+
+        References
+        ----------
+        .. [1] Blandfort (2021), "Subset Simulation and Interpolation", doctoral thesis,
+           Algorithm 3: every sample of every level gives a point of the distribution.
+        """
+        settings, problem = self.settings, Problem(self.limit_state, task.eval_budget)
+        schedule = _TailSchedule(problem, settings, task.draws, self.p_min)
+        start = first_level(task.rng, problem, task.draws)
+        sampler = LevelSampler(task.rng, start, settings.kernel, settings.chain_length)
+        nodes: list[Node] = []
+        while True:
+            population = sampler.population
+            step = schedule.step(population, sampler.levels)
+            without_u = replace(population, u=population.u[:, :0])  # a node needs none
+            for value in _node_values(population, step, first=not sampler.levels):
+                if not nodes or -value > nodes[-1].y:
+                    below = population.values <= value
+                    nodes.append(node_at(-value, without_u, below, sampler, task.index)[0])
+            sampler.take(step)
+            if not step.size:
+                break
+        run = ended_run(sampler, step, problem.n_evals, schedule.ending, task.index)
+        y, log_q, variance = np.array(nodes).reshape(-1, 3).T
+        return Trace(**vars(run), y=y, log_q=log_q, variance=variance, failures=run.sample.u[:3])
 
 
 def tail_family(limit_state: LimitState, sign: int, name: str, span: tuple[float, float]) -> Family:
@@ -135,7 +151,7 @@ def tail_curve(
     limit_state: LimitState,
     sign: int,
     name: str,
-    settings: Subset,
+    settings: LevelSettings,
     budget: Budget,
     p_min: float,
 ) -> CurveEstimate:
@@ -143,9 +159,8 @@ def tail_curve(
     signed = Margin(limit_state, sign, 0.0)
     problem = Problem(signed, budget.max_evals, budget.report)
     problem.stage = "subset simulation"
-    probing = probe_budget(problem, settings)
-    run = partial(tail_run, signed, settings, p_min)
-    traces = traced_runs(rng, problem, settings, budget, run, probing)
+    probing = STANDARD_NORMAL.probe_budget(problem) * settings.probe
+    traces = planned_runs(rng, problem, _TailRuns(settings, signed, p_min), budget, probing)
     if max(len(each.y) for each in traces) < 2:
         raise InputError(
             f"Every sample of '{name}' had the same value, so there is no tail to follow. Use "

@@ -1,6 +1,5 @@
-"""The instrumental law φ of the hyper-parameters, and the marginal Δ(x) = ∫ f(x | θ) φ(θ) dθ."""
+"""The marginal density of the inputs in augmented space, Δ(x) = ∫ f(x | θ) φ(θ) dθ."""
 
-from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import exp1, logsumexp
 
-from pymc_reliability.analyses.reweighting.parameter_box import Box
+from pymc_reliability.analyses.parametric.augmented.augmented_space import Instrumental
 from pymc_reliability.core.arrays import Array
 
 # Families whose first parameter shifts x, or log x.
@@ -25,29 +24,6 @@ class Factors(Protocol):
     def terms(self, x: Array, theta: Array) -> Array: ...
 
     def law_of_term(self, term: int, x: Array, theta: Array) -> tuple[Any, list[Array]] | None: ...
-
-
-@dataclass(frozen=True)
-class Instrumental:
-    """θ from levels that are uniform on (0, 1), one for each free axis of the box.
-
-    θ is uniform, except along axes that move the edge of a support. Those put a quarter of
-    their mass on each end, since some x are possible at an end and hardly anywhere else.
-    """
-
-    box: Box
-    moving: Array
-
-    @property
-    def _stretch(self) -> Array:
-        return np.where(self.moving[self.box.free], 2.0, 1.0)
-
-    def theta(self, levels: Array) -> Array:
-        return self.box.point(np.clip(0.5 + (levels - 0.5) * self._stretch, 0, 1))
-
-    def slope(self, levels: Array) -> Array:
-        inside = np.abs(levels - 0.5) * self._stretch <= 0.5
-        return inside * self._stretch * self.box.width[self.box.free]
 
 
 class MarginalDensity(NamedTuple):

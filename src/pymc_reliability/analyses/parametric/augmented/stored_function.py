@@ -1,7 +1,6 @@
 """pf as a function of hyper-parameters in a tree: its samples, and grids of it for the plots."""
 
 import json
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -11,14 +10,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.analyses.imprecise.interval import IntervalRV
 from pymc_reliability.analyses.parametric.hyperparameters import Hyperparameters
-from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
+from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.reweighting.parameter_box import Box
 from pymc_reliability.analyses.reweighting.reweighted import Reweighted
 from pymc_reliability.core.arrays import TINY, Array
-from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.posterior import posterior_around, posterior_of_no_failure, upper_bound
-from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.lookup import find_variable
 from pymc_reliability.results.tree import Groups
@@ -27,41 +23,6 @@ _CURVE_POINTS = 33
 _SURFACE_POINTS = 17
 _SURFACE_AXES = 4
 _CHECKED_SAMPLES = 16
-
-
-def estimate_at(rng: np.random.Generator, run: AugmentedRun, point: Array) -> Estimate:
-    """The run's estimate of pf at one point. Where it saw no failure, the run's own bound."""
-    assert run.function is not None
-    found = run.function.at(point[None])
-    pf, cov, ess = (float(column[0]) for column in found)
-    if not pf > 0:
-        # A failure that was there would have weighed about as much as those that were seen.
-        reached = run.estimate.pf if len(run.function) else 1.0
-        draws = posterior_of_no_failure(rng, reached, len(run.function))
-        draws = draws if len(run.function) else run.estimate.posterior
-        none = run.estimate.sample.select(np.arange(0))
-        bound = upper_bound(draws)
-        return replace(
-            run.estimate, pf=bound, cov=np.inf, posterior=draws, sample=none, design_points=()
-        )
-    spread = max(2 * cov, 2 / np.sqrt(ess)) if found.unsupported[0] else cov
-    draws = posterior_around(rng, pf, spread, ess / 2)
-    return replace(run.estimate, pf=pf, cov=cov, posterior=draws, warnings=())
-
-
-def few_samples(
-    problem: ParametricProblem, function: Reweighted, points: Array, remedy: str
-) -> list[StatusWarning]:
-    found = function.at(points)
-    if not len(function) or not found.unsupported.any():
-        return []
-    worst = int(np.argmax(np.where(found.unsupported, found.cov, -1.0)))
-    message = (
-        f"Few samples carry pf near {problem.hyper.describe(points[worst])} (effective size "
-        f"{found.ess[worst]:.0f}), so it may be far off there, most likely too low. {remedy}, "
-        "narrow the ranges or raise max_evals."
-    )
-    return [StatusWarning("few_samples", message)]
 
 
 def function_groups(problem: ParametricProblem, function: Reweighted) -> Groups:

@@ -1,8 +1,9 @@
 """The ends of a parametric bound or of an α-cut, and how a set of them is reported."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import POSTERIOR_DRAWS
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
+from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
 
 UNFINISHED = StatusWarning(
     "not_converged",
@@ -88,7 +90,27 @@ def nested(ends: Sequence[End]) -> list[End]:
 
 def warnings_of_ends(labels: Sequence[str], ends: Sequence[End]) -> list[StatusWarning]:
     return [
-        StatusWarning(each.status, f"{label}: {each.message}")
+        each.at(label)
         for label, end in zip(labels, ends, strict=True)
         for each in end.estimate.warnings
     ]
+
+
+def end_groups(
+    problem: ParametricProblem, ends: list[End], coords: Mapping[str, Any], labels: list[str]
+) -> Groups:
+    """``estimate``, ``posterior``, ``extremes`` and each run, for ends in the order of coords."""
+    shape = [len(index) for index in coords.values()]
+    pf, cov = np.reshape([(end.estimate.pf, end.estimate.cov) for end in ends], (-1, 2)).T
+    draws = np.stack([end.estimate.posterior for end in ends], axis=1)
+    groups = {
+        "estimate": estimate_group(
+            pf.reshape(shape), cov.reshape(shape), problem.session.n_evals, coords
+        ),
+        "posterior": posterior_group(draws.reshape(-1, *shape), coords),
+        "extremes": problem.places(np.array([end.point for end in ends]), coords),
+    }
+    for label, end in zip(labels, ends, strict=True):
+        if end.run:
+            groups |= problem.part(label, *end.run)
+    return groups

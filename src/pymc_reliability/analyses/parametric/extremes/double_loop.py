@@ -13,7 +13,7 @@ _GRID_POINTS = {1: 5, 2: 3, 3: 2}
 _REFINEMENTS = 3
 
 
-def planned_runs(size: int) -> int:
+def expected_runs(size: int) -> int:
     """About how many runs a search over this many axes takes."""
     if not size:
         return 1

@@ -4,6 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_reliability.analyses.parametric.augmented.integral import (
+    AugmentedRun,
+    augmented_space_integral,
+)
 from pymc_reliability.analyses.parametric.extremes import from_samples
 from pymc_reliability.analyses.parametric.extremes.cut_ends import (
     UNFINISHED,
@@ -11,18 +15,19 @@ from pymc_reliability.analyses.parametric.extremes.cut_ends import (
     certain_end,
     reported_as_zero,
 )
-from pymc_reliability.analyses.parametric.extremes.double_loop import OuterLoop, planned_runs
+from pymc_reliability.analyses.parametric.extremes.double_loop import OuterLoop, expected_runs
 from pymc_reliability.analyses.parametric.extremes.from_samples import NEGLIGIBLE, Move
 from pymc_reliability.analyses.parametric.extremes.pilots import follow_pilots
-from pymc_reliability.analyses.parametric.problem import AugmentedRun, ParametricProblem
+from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.parameter_box import Box
 from pymc_reliability.analyses.reweighting.reweighted import FEW_SAMPLES
-from pymc_reliability.core.arrays import TINY, Array, resample
+from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.posterior import missed_target
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.estimators.method import Auto, Method, MonteCarlo, Subset
-from pymc_reliability.estimators.solve import LEAST_ADAPTIVE_EVALS, default_cap
+from pymc_reliability.core.widening import pushed_outward, shifted
+from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, Method
+from pymc_reliability.estimators.monte_carlo import MonteCarlo
+from pymc_reliability.estimators.subset import Subset
 
 # A smaller run is too noisy to guide a search.
 LEAST_GUIDE_EVALS = 400
@@ -33,6 +38,8 @@ _PILOT_COV = 0.15
 # Standard errors that a slope must reach to overrule a trend or a finished search.
 _STRONG = 4.0
 _SHARED_SAMPLES = 500
+# The gain in log pf that is allowed for when a search was cut short.
+_UNFINISHED_DOUBT = 0.5
 # Above this pf, plain Monte Carlo is as precise as subset simulation.
 _COMMON_FAILURE = 4e-3
 
@@ -64,7 +71,7 @@ class ExtremeSearch:
         count = int(min(_TREND_SAMPLES, spare / (2 * box.size)))
         count = count if count >= _TREND_SAMPLES / 3 else 0
         with problem.aiming_at(problem.guide_cov):
-            self.augmented = run = problem.run_augmented(evals - 2 * box.size * count)
+            self.augmented = run = augmented_space_integral(problem, evals - 2 * box.size * count)
         if count and run.failures.ess >= FEW_SAMPLES / 2:
             self._leaning = from_samples.trends(
                 self.rng, problem.evaluate, box, run.failures, run.thetas, count
@@ -86,7 +93,7 @@ class ExtremeSearch:
 
         Later runs then leave out its search for design points, which would take half of each.
         """
-        if self.augmented is None or not isinstance(self.problem.session.method, Auto):
+        if self.augmented is None or not self.problem.session.method.leaves_choice:
             return False
         estimate = self.augmented.estimate
         tried = estimate.found_failure and estimate.n_evals > 4 * LEAST_GUIDE_EVALS
@@ -151,9 +158,9 @@ class ExtremeSearch:
             problem.evaluate(sample.u, np.tile(other.point, (len(sample), 1))) <= 0
             for sample, other in zip(samples, ends[::-1], strict=True)
         ]
-        budget = problem.session.budget(problem.session.max_evals or default_cap(Auto()))
+        budget = problem.session.budget(problem.session.max_evals or Method.default_cap)
         return [
-            replace(end, estimate=replace(run, warnings=missed_target(run.cov, budget)))
+            replace(end, estimate=replace(run, warnings=budget.missed_target(run.cov)))
             for end, run in zip(ends, from_samples.shared(runs, samples, both), strict=True)
         ]
 
@@ -215,7 +222,7 @@ class ExtremeSearch:
             # Failures gather where pf is high, even on a peak that a grid would step over.
             rows = resample(self.rng, self.augmented.failures.weight, 3)
             hints += list(self.augmented.thetas[rows])
-        size = max(evals / (planned_runs(max(face.size, 1)) + len(hints)), LEAST_GUIDE_EVALS)
+        size = max(evals / (expected_runs(max(face.size, 1)) + len(hints)), LEAST_GUIDE_EVALS)
 
         def run(point: Array) -> Estimate | None:
             if point.tobytes() not in self._runs:
@@ -283,10 +290,7 @@ class ExtremeSearch:
             estimate,
             pf=min(estimate.pf * np.exp(side * step.gain), 1.0),
             cov=float(np.hypot(estimate.cov, step.error)),
-            posterior=estimate.posterior
-            * np.exp(
-                side * step.gain + step.error * self.rng.standard_normal(len(estimate.posterior))
-            ),
+            posterior=shifted(self.rng, estimate.posterior, side * step.gain, step.error),
         )
         if step.beyond is not None:
             warnings, doubt = [*warnings, UNFINISHED], doubt + step.gain
@@ -302,13 +306,12 @@ class ExtremeSearch:
         warnings: list[StatusWarning],
     ) -> End:
         """A point may be the extreme or fall short of it, so the posterior widens outward."""
-        doubt = max(doubt, 0.5) if warnings else doubt
-        outward = side * doubt * np.maximum(self.rng.standard_normal(len(estimate.posterior)), 0)
-        widened = replace(
+        doubt = max(doubt, _UNFINISHED_DOUBT) if warnings else doubt
+        doubted = replace(
             estimate,
-            posterior=np.clip(estimate.posterior * np.exp(outward), TINY, 1.0),
+            posterior=pushed_outward(self.rng, estimate.posterior, side, doubt),
             warnings=(*estimate.warnings, *dict.fromkeys(warnings)),
         )
         if side < 0 and not estimate.found_failure:
-            widened = reported_as_zero(widened)
-        return End(point, widened, (point, estimate))
+            doubted = reported_as_zero(doubted)
+        return End(point, doubted, (point, estimate))

@@ -1,20 +1,16 @@
 """Fit a surrogate for pf(θ) to one run of a model, and read its extremes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
-from scipy.stats import qmc
 
 from pymc_reliability.analyses.parametric.extremes.cut_ends import End
+from pymc_reliability.analyses.parametric.intervening.expansion import Expansion
 from pymc_reliability.analyses.parametric.intervening.surrogate import (
-    PowerLaw,
     Surrogate,
-    intervening,
-    linear,
+    intervening_variables,
+    linear_variables,
 )
 from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.parameter_box import (
@@ -26,15 +22,10 @@ from pymc_reliability.analyses.reweighting.parameter_box import (
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.graph.backends.batched import Batched
-from pymc_reliability.graph.cache import cached
-from pymc_reliability.graph.columns import join_columns, split_columns
-from pymc_reliability.graph.model_function import ModelFunction
 
 # A surrogate cannot measure its own error. This part of its rise in Φ⁻¹(pf) stands in for it.
 NOMINAL_ERROR = {"intervening": 0.1, "linear": 0.25}
 _DESIGN_POINTS = 4
-_STEP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -85,34 +76,32 @@ class Fitter:
         self.box = problem.hyper.cut()
         self.by_score = not problem.obstacle and not problem.moving.any()
         self.cost = 0 if self.by_score else _DESIGN_POINTS * (2 * self.box.size + 3)
-        if name == "intervening":
-            self._inputs, self._of_inputs = cached(
-                problem.session.model, (Fitter, problem.function), [problem.g], self._split
-            )
-            self.cost += 2 * self._x(np.zeros((1, problem.function.dim)), reference[None]).size + 1
-
-    def _split(self) -> tuple[Batched, ModelFunction]:
-        """x as a function of u and θ, and g as one of x: all that g is written in, θ included."""
-        model, g, function = self.problem.session.model, self.problem.g, self.problem.function
-        reached = set(ancestors([g], blockers=model.root.free_RVs))
-        lowered = {x: function.lowering.lowered(x) for x in model.root.free_RVs if x in reached}
-        lowered = {x: each for x, each in lowered.items() if each is not None}
-        stand_ins = {
-            x: pt.tensor(x.name, dtype=x.dtype, shape=function.lowering.shape_of(x))
-            for x in lowered
-        }
-        margin = stand_ins[g] if g in stand_ins else graph_replace(g, stand_ins, strict=False)
-        inputs = Batched(function.inputs, list(lowered.values()))
-        return inputs, ModelFunction(model, margin, list(stand_ins.values()))
+        self.expansion = Expansion(problem, reference) if name == "intervening" else None
+        self.cost += self.expansion.cost if self.expansion else 0
 
     def fit(self, estimate: Estimate) -> Fit | None:
-        """None if the run gives no sensitivities."""
-        if (found := self._sensitivities(estimate)) is None:
+        """Φ⁻¹(pf) as a linear function of intervening variables ξ(θ), from the run ``estimate``.
+
+        None if the run gives no sensitivities. Where g has no expansion, θ itself serves as ξ.
+
+        References
+        ----------
+        .. [1] Valdebenito, Beer, Jensen, Chen and Wei (2020), "Fuzzy failure probability
+           estimation applying intervening variables", equations 8 to 20.
+        """
+        box, reference, expansion = self.box, self.reference, self.expansion
+        # 1. The run gives pf at the reference (eq. 18), and its slopes in θ.
+        if (sensitivities := self._sensitivities(estimate)) is None:
             return None
-        fit = Fit("linear", linear(self.box, self.reference), estimate, *found)
-        if self.name == "intervening" and (surrogate := self._intervening()):
-            return replace(fit, name=self.name, surrogate=surrogate)
-        return fit
+        # 2. g is approximated by a sum of powers of the inputs (eqs. 8 to 12).
+        variables = None
+        if expansion and (found := expansion.power_law()):
+            # 3. The reliability index of that sum is linear in the variables ξ (eqs. 13 to 17).
+            power_law, scale = found
+            variables = intervening_variables(power_law, expansion.transform, scale, box, reference)
+        # 4. The coefficients h of eq. 15 are those that give the run's slopes (eqs. 19 and 20).
+        surrogate = Surrogate.of(*(variables or linear_variables(box)), box, reference)
+        return Fit(self.name if variables else "linear", surrogate, estimate, *sensitivities)
 
     def _sensitivities(self, estimate: Estimate) -> tuple[Array, Array] | None:
         """The gradient of Φ⁻¹(pf) in θ and its covariance."""
@@ -127,11 +116,11 @@ class Fitter:
         if self.by_score or not points:
             return None
         # With no score, each design point's half-space moves by the change of g over its slope.
-        slopes = np.array([self._first_order(each.u, each.direction) for each in points])
+        slopes = np.array([self._half_space_slopes(each.u, each.direction) for each in points])
         gradient = softmax(log_ndtr([-each.beta for each in points])) @ slopes
         return (gradient, np.zeros((len(gradient),) * 2)) if np.isfinite(gradient).all() else None
 
-    def _first_order(self, u: Array, direction: Array) -> Array:
+    def _half_space_slopes(self, u: Array, direction: Array) -> Array:
         def g(thetas: Array) -> Array:
             return self.problem.evaluate(np.tile(u, (len(thetas), 1)), thetas)
 
@@ -139,49 +128,3 @@ class Fitter:
         safe, failed = self.problem.evaluate(across, np.tile(self.reference, (2, 1)))
         with np.errstate(all="ignore"):
             return -slopes_by_differences(g, self.box, self.reference)[1] * 2e-4 / (safe - failed)
-
-    def _x(self, u: Array, thetas: Array) -> Array:
-        given = split_columns(thetas, self.problem.function.placeholders)
-        return join_columns(self._inputs(u, *given), len(u))
-
-    def _transform(self, thetas: Array) -> tuple[Array, Array]:
-        """The inputs at u = 0 and their Jacobian in u, by row of ``thetas``."""
-        dim = self.problem.function.dim
-        u = _STEP * np.concatenate([np.zeros((1, dim)), np.eye(dim), -np.eye(dim)])
-        step = max(2**20 // u.size, 1)
-        x = np.concatenate(
-            [
-                self._x(np.tile(u, (len(piece), 1)), np.repeat(piece, len(u), axis=0))
-                for piece in (thetas[i : i + step] for i in range(0, len(thetas), step))
-            ]
-        ).reshape(len(thetas), len(u), -1)
-        return x[:, 0], (x[:, 1 : 1 + dim] - x[:, 1 + dim :]) / (2 * _STEP)
-
-    def _intervening(self) -> Surrogate | None:
-        problem, function = self.problem, self._of_inputs
-        # The expansion point is the mean, by quasi-random points in mirrored pairs.
-        u = ndtri(qmc.Halton(problem.function.dim, rng=np.random.default_rng(0)).random(1024))
-        x = self._x(np.concatenate([u, -u]), np.tile(self.reference, (2 * len(u), 1)))
-        scan = self.box.scan(problem.session.rng, 8)
-        medians = self._x(np.zeros((len(scan), u.shape[1])), scan)
-        kinds = [np.full(x.type.shape, x.dtype[0] == "f")[None] for x in function.placeholders]
-        smooth = join_columns(kinds, 1)[0] > 0
-        point = np.where(smooth, x.mean(axis=0), np.round(np.median(x, axis=0)))
-        reach = np.maximum(np.abs(medians - point).max(axis=0), 1e-3 * x.std(axis=0))
-        scale = np.maximum(x.std(axis=0), reach)
-        scale = np.where(scale > 0, scale, 1.0)
-
-        steps = np.diag(_STEP * scale * smooth)
-        rows = np.concatenate([point[None], point + steps, point - steps])
-        problem.session.charge("expanding", len(rows))
-        given = split_columns(rows, function.placeholders)
-        [g] = function.batched(
-            np.zeros((len(rows), function.dim)), *given, backend=problem.session.backend
-        )
-        if not np.isfinite(g).all():
-            return None
-        ahead, behind = g[1:].reshape(2, -1)
-        slope = (ahead - behind) / (2 * _STEP * scale)
-        curvature = (ahead + behind - 2 * g[0]) / (_STEP * scale) ** 2
-        law = PowerLaw.matching(point, float(g[0]), slope, curvature, np.maximum(reach, 1e-300))
-        return intervening(law, self._transform, scale, self.box, self.reference)

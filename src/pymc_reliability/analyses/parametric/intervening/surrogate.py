@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -86,18 +87,25 @@ class Surrogate:
         return (self.offset + gradient @ self.gain.T) @ (self.features(thetas) - self.origin).T
 
 
-def linear(box: Box, reference: Array) -> Surrogate:
+class Variables(NamedTuple):
+    """Features of θ, and the coefficients that a first-order analysis would give them."""
+
+    features: Values
+    prior: Array
+
+
+def linear_variables(box: Box) -> Variables:
     scale = np.where(box.width > 0, box.width, 1.0)
-    return Surrogate.of(lambda thetas: thetas / scale, np.zeros(len(scale)), box, reference)
+    return Variables(lambda thetas: thetas / scale, np.zeros(len(scale)))
 
 
-def intervening(
+def intervening_variables(
     law: PowerLaw,
     transform: Callable[[Array], tuple[Array, Array]],
     scale: Array,
     box: Box,
     reference: Array,
-) -> Surrogate | None:
+) -> Variables | None:
     """Features η(median)/s for each input, and 1/s, s being the spread of the approximate g.
 
     ``transform`` gives the inputs' medians and their Jacobian in standard normals for rows of θ,
@@ -120,4 +128,4 @@ def intervening(
         return np.column_stack([physical(thetas), thetas[:, plain] / box.width[plain]])
 
     first_order = -np.concatenate([law.slope * scale, [law.value], np.zeros(len(plain))]) / spread
-    return Surrogate.of(features, first_order, box, reference)
+    return Variables(features, first_order)

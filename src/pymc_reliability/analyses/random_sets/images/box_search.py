@@ -33,6 +33,7 @@ class BoxSearch(RangeBounder):
     """
 
     name: ClassVar[str] = "search"
+    cost_varies: ClassVar[bool] = True
 
     @cached_property
     def _screen(self) -> Array:

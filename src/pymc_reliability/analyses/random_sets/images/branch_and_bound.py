@@ -46,6 +46,7 @@ class _Boxes(NamedTuple):
 class BranchAndBound(RangeBounder):
     name: ClassVar[str] = "enclosure"
     proves: ClassVar[bool] = True
+    cost_varies: ClassVar[bool] = True
 
     @property
     def least_cost(self) -> int:

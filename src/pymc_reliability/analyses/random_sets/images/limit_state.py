@@ -1,34 +1,27 @@
 """One end of each box's image as an ordinary limit state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_reliability.analyses.random_sets.images.range_bounding import (
-    GREATEST,
-    LEAST,
     ImageRequest,
     Images,
     RangeBounder,
 )
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import GRADIENT_COST
 
-_WALK_STEPS = 5
-_FARTHEST = 8.0
 
-
-class ImageLimitState:
+class ImageLimitState(LimitState):
     """The least or the greatest g over the box that each row picks.
 
     Boxes differ in cost, but an estimator plans in rows. So it is told of the work in units of
-    ``evals_per_box`` evaluations, as ``spent``, and never of more than one unit for a row. A dear batch
-    overdraws, by ``reserved_evals`` evaluations at most, and cheaper ones pay that back. ``used`` is the
+    ``evals_per_box`` evaluations, as ``spent``, and never of more than one unit for a row. A dear
+    batch overdraws, by ``reserved_evals`` at most, and cheaper ones pay that back. ``used`` is the
     true count, and ``report`` hears of the part of it that the estimator does not report.
     """
-
-    in_process = True
 
     def __init__(
         self,
@@ -38,21 +31,28 @@ class ImageLimitState:
         reserved_evals: float,
         report: Callable[[int], None],
     ) -> None:
-        self.bounder, self.side, self.evals_per_box, self.reserved_evals = (
-            bounder,
-            side,
-            evals_per_box,
-            reserved_evals,
-        )
-        self.dim, self.report = bounder.function.dim, report
-        self.spent = self.used = 0
+        self.bounder, self.side, self.report = bounder, side, report
+        self.evals_per_box, self.reserved_evals = evals_per_box, reserved_evals
+        self._spent = self.used = 0
         self.boxes = self.failed = self.unresolved = 0
+
+    @property
+    def dim(self) -> int:
+        return self.bounder.function.dim
+
+    @property
+    def spent(self) -> int:
+        return self._spent
+
+    @property
+    def in_process(self) -> bool:
+        return True
 
     def _account(self, rows: int, units: int, evaluations: int) -> None:
         self.boxes += rows
         self.used += evaluations
         charged = min(max(-(-self.used // self.evals_per_box) - self.spent, 1), units)
-        self.spent += charged
+        self._spent += charged
         self.report(evaluations - charged)
 
     def _images(self, u: Array, units: int, extra: int = 0) -> Images:
@@ -85,69 +85,3 @@ class ImageLimitState:
     def describe(self, u: Array) -> str:
         at = self.bounder(u[None], self.side, ImageRequest()).at[0]
         return self.bounder.function.describe(u, at)
-
-
-@dataclass(frozen=True)
-class CostTrial:
-    """What a few boxes cost, for each side, and the share of them left unresolved."""
-
-    cost: dict[int, int]
-    unresolved: float
-    evaluations: int
-
-
-def _walk_to_limit(
-    rng: np.random.Generator, bounder: RangeBounder, side: int, steps: int
-) -> tuple[Array, int]:
-    """A few Newton steps toward the nearest point where a rough image is 0, and their cost."""
-    function, evaluations = bounder.function, 0
-    u = 0.1 * rng.standard_normal((1, function.dim))
-    for _ in range(steps if function.dim and function.has_gradient else 0):
-        rough = bounder(u, side, ImageRequest(bounder.least_cost, threshold=side * np.inf))
-        value, slope = function.value_and_gradient(u, rough.at)
-        evaluations += rough.evaluations + GRADIENT_COST
-        with np.errstate(all="ignore"):
-            moved = slope * (np.sum(slope * u) - value) / np.sum(slope**2)
-        if not np.isfinite(moved).all():
-            break
-        u = moved * min(1.0, _FARTHEST / max(float(np.linalg.norm(moved)), 1.0))
-    return u[0], evaluations
-
-
-def try_out(
-    rng: np.random.Generator, bounder: RangeBounder, rows: int, eval_budget: float
-) -> CostTrial:
-    """Measure the cost of boxes that lie as near the threshold as an estimator's samples do."""
-    least = bounder.least_cost
-    if not rows or 8 * least * rows > eval_budget:
-        return CostTrial(dict.fromkeys((LEAST, GREATEST), 2 * least), 0.0, 0)
-    cost, unresolved, evaluations = {}, 0.0, 0
-    for side in (LEAST, GREATEST):
-        centre, walked = _walk_to_limit(rng, bounder, side, min(_WALK_STEPS, rows // 3))
-        u = centre + rng.standard_normal((rows, len(centre)))
-        rough = bounder(u, side, ImageRequest(least * rows, threshold=side * np.inf))
-        values = np.nan_to_num(rough.value, posinf=0.0, neginf=0.0)
-        offsets = np.linspace(-0.6, 0.6, 2 * (rows // 2) + 2)[:rows] * np.std(values)
-        request = ImageRequest(
-            eval_budget / 2 - rough.evaluations - walked, threshold=values + offsets
-        )
-        close = bounder(u, side, request)
-        # Too high a cost only makes an estimator plan smaller stages; too low leaves boxes open.
-        cost[side] = least + int(np.ceil(1.4 * max(close.evaluations / rows - least, 0)))
-        unresolved += float(close.unresolved.mean()) / 2
-        evaluations += walked + rough.evaluations + close.evaluations
-    return CostTrial(cost, unresolved, evaluations)
-
-
-def contradicted(rng: np.random.Generator, bounder: RangeBounder, rows: int) -> tuple[Array, int]:
-    """The declared directions that a few boxes show to be wrong, and the evaluations taken."""
-    function, declared = bounder.function, np.flatnonzero(bounder.directions)
-    u = np.repeat(2 * rng.standard_normal((rows, function.dim)), len(declared) + 1, axis=0)
-    t = np.repeat(rng.random((rows, 1, function.width)), len(declared) + 1, axis=1)
-    t[:, 1 + np.arange(len(declared)), declared] = t[:, 0, declared] < 0.5
-    g = function(u, t.reshape(len(u), function.width)).reshape(rows, len(declared) + 1)
-    expected = bounder.directions[declared] * np.where(t[:, 0, declared] < 0.5, 1, -1)
-    with np.errstate(invalid="ignore"):
-        noise = 1e-9 * np.abs(g).max(axis=1, keepdims=True)
-        wrong = expected * (g[:, 1:] - g[:, :1]) < -noise
-    return declared[wrong.any(axis=0)], len(u)

@@ -1,7 +1,7 @@
 """Choose how to find the images of focal boxes, and say what was chosen."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
     Vertices,
 )
 from pymc_reliability.analyses.random_sets.nodes.focal_function import FocalFunction
-from pymc_reliability.analyses.systems.focal_boxes.linear_modes import linear_bounder
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import has_blackbox
 from pymc_reliability.graph.lookup import find_variable
@@ -29,10 +28,14 @@ _SIGNS = {"increasing": 1, "decreasing": -1}
 
 @dataclass(frozen=True)
 class ImageOptions:
-    """The user's choice of method, and the directions in which g is declared to move."""
+    """The user's choice of method, and the directions in which g is declared to move.
+
+    ``exact`` may offer a way that suits the form of g, which "auto" then prefers.
+    """
 
     method: str = "auto"
     declared: tuple[tuple[Variable, Any], ...] = ()
+    exact: Callable[[FocalFunction], RangeBounder | None] = field(default=lambda _: None)
 
     @classmethod
     def parse(cls, model: pm.Model, images: Any, monotone: Any) -> "ImageOptions":
@@ -55,8 +58,7 @@ class ImageOptions:
             declared.append((node, sign))
         return cls(images, tuple(declared))
 
-    @property
-    def options(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         return {"images": self.method, "monotone": {x.name: s.tolist() for x, s in self.declared}}
 
     def bounder(self, function: FocalFunction) -> RangeBounder:
@@ -73,12 +75,8 @@ class ImageOptions:
                     'images="auto" or "monotone".'
                 )
             return Vertices(function, directions)
-        if (
-            self.method == "auto"
-            and free == function.width
-            and (linear := linear_bounder(function))
-        ):
-            return linear
+        if self.method == "auto" and free == function.width and (exact := self.exact(function)):
+            return exact
         if self.method != "search":
             if not isinstance(obstacle := function.graph.enclosure, str):
                 return BranchAndBound(function, directions)

@@ -83,6 +83,8 @@ class RangeBounder:
 
     name: ClassVar[str]
     proves: ClassVar[bool] = False
+    # Whether some boxes take more than ``least_cost``.
+    cost_varies: ClassVar[bool] = False
     function: BoxFunction
     directions: Array
 

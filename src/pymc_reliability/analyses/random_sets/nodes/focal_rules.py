@@ -6,7 +6,7 @@ unit cube, even where the ends of one node depend on another.
 """
 
 from collections.abc import Sequence
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,13 @@ from scipy import special
 from pymc_reliability.analyses.imprecise.fuzzy import FuzzyRV
 from pymc_reliability.analyses.imprecise.interval import IntervalRV
 from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
-from pymc_reliability.analyses.random_sets.enumeration import cut_scores
 from pymc_reliability.analyses.random_sets.nodes.dempster_shafer import DempsterShaferRV
+from pymc_reliability.analyses.random_sets.nodes.joint_sets import cut_scores
 from pymc_reliability.analyses.random_sets.nodes.pbox import PBoxRV
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.enclosures.intervals import at_corners
+from pymc_reliability.graph.enclosures.rules import Rule, registered_rule
 from pymc_reliability.graph.laws.law import MAX_SCORE, Law
 from pymc_reliability.graph.laws.level_scores import Level, NormalScore, score_of
 from pymc_reliability.graph.laws.ops import categorical, quantile
@@ -67,6 +69,11 @@ class Between(Op):
 @_vectorize_node.register(Between)
 def _vectorize_between(op: Between, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
+
+
+@registered_rule.register
+def _enclose_between(op: Between) -> Rule:
+    return Rule(partial(at_corners, op.compute))
 
 
 class Lookup(Op):

@@ -1,15 +1,29 @@
 """How much each mode of a system contributes to its failures."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.systems.estimation.limit_state import ModeSample
 from pymc_reliability.analyses.systems.gates import Gate, value_of
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.failure_sample import FailureSample, family_error
 
 
-def contribution_groups(modes: ModeSample) -> dict[str, xr.Dataset]:
+@dataclass(frozen=True)
+class ModeValues:
+    """The modes' values, in their own units, at each row of ``sample``."""
+
+    gate: Gate
+    labels: tuple[str, ...]
+    sample: FailureSample
+    margins: Array
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        return _contribution_groups(self)
+
+
+def _contribution_groups(modes: ModeValues) -> dict[str, xr.Dataset]:
     """The group ``modes``, and ``subsystems`` if systems are nested."""
     known = ~np.isnan(modes.margins).any(axis=1)
     sample, margins = modes.sample.select(known), modes.margins[known]

@@ -6,40 +6,31 @@ set that holds the mode.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.estimate import DesignPoint
+from pymc_reliability.core.estimate import DesignPoint, Wedge
 from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
 from pymc_reliability.core.problem import DIFFERENCE_STEP, GRADIENT_COST, Problem
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
 
 _MOST_POINTS = 300
 _FARTHEST = 40.0
 _STEPS = 12
 
 
-@dataclass(frozen=True)
-class Corner(DesignPoint):
-    """A design point, with the ``shape`` of the failures in the wedge behind it."""
-
-    shape: Gaussian
-
-    @classmethod
-    def between(cls, u: Array, planes: Array) -> "Corner":
-        normals = -planes[planes @ np.append(u, 1.0) > -1e-6, :-1]
-        inverse = np.linalg.pinv(normals, rcond=0.05)
-        # The depth behind each plane is nearly exponential, at the rate of its multiplier.
-        depths = 1 / (np.maximum(u @ inverse, 0.0) + 1.0)
-        axes, spreads, _ = np.linalg.svd(inverse * depths, full_matrices=False)
-        kept = spreads > 1e-6
-        variances = np.minimum(spreads[kept] ** 2, 1.0)
-        shape = Gaussian(u + inverse @ depths, 1.0, axes.T[kept], variances)
-        beta = float(np.linalg.norm(u))
-        return cls(u, u / beta, beta, True, shape)
+def _corner(u: Array, planes: Array) -> DesignPoint:
+    """The design point where ``planes`` meet, with the shape of the failures behind it."""
+    normals = -planes[planes @ np.append(u, 1.0) > -1e-6, :-1]
+    inverse = np.linalg.pinv(normals, rcond=0.05)
+    # The depth behind each plane is nearly exponential, at the rate of its multiplier.
+    depths = 1 / (np.maximum(u @ inverse, 0.0) + 1.0)
+    axes, spreads, _ = np.linalg.svd(inverse * depths, full_matrices=False)
+    kept = spreads > 1e-6
+    wedge = Wedge(u + inverse @ depths, axes.T[kept], np.minimum(spreads[kept] ** 2, 1.0))
+    beta = float(np.linalg.norm(u))
+    return DesignPoint(u, u / beta, beta, True, wedge)
 
 
 class Planes:
@@ -54,7 +45,7 @@ class Planes:
     ) -> None:
         self.problem = problem.view(FunctionLimitState(margins, problem.dim))
         self.mode, self.eval_budget = mode, min(eval_budget, problem.remaining)
-        self.exact = getattr(problem.limit_state, "has_gradient", False)
+        self.exact = problem.limit_state.has_gradient
 
     def affords(self, modes: int) -> bool:
         cost = 1 + (GRADIENT_COST * modes if self.exact else self.problem.dim)
@@ -114,7 +105,7 @@ def corner_points(
 
 def _refined(
     planes: Planes, u: Array, cut: Sequence[int], own: Array, sizes: Array, tolerance: float
-) -> Corner | None:
+) -> DesignPoint | None:
     """Move to the corner of the tangent planes until it stays put."""
     for _ in range(_STEPS):
         if not planes.affords(len(cut)):
@@ -122,11 +113,11 @@ def _refined(
         g = planes.values(u)
         gaps = own @ np.append(u, 1.0)
         if abs(gaps.max()) < 1e-7 and np.abs(g[list(cut)] / sizes - gaps).max() < 1e-6:
-            return Corner.between(u, own)  # the modes are flat along the whole step
+            return _corner(u, own)  # the modes are flat along the whole step
         own, sizes = planes.at(u, g, cut)
         if (target := nearest_failure(own)) is None or not target.any():
             break
         if (length := np.linalg.norm(target - u)) < tolerance:
-            return Corner.between(target, own)
+            return _corner(target, own)
         u = u + (target - u) * min(1.0, 4.0 / length)
     return None

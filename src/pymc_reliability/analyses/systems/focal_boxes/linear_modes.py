@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc_reliability.analyses.random_sets.nodes.focal_function import FocalFunction
 from pymc_reliability.analyses.systems.focal_boxes.max_min import LinearModes
 from pymc_reliability.analyses.systems.linearity import linear_modes
+from pymc_reliability.analyses.systems.nodes import SystemStructure
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.model_function import ModelFunction
@@ -45,7 +46,7 @@ def _jacobian(function: ModelFunction) -> Batched | None:
 def linear_bounder(focal: FocalFunction) -> LinearModes | None:
     """None unless g is such a system."""
     function = focal.function
-    if function.structure is None or not focal.width:
+    if not isinstance(function.structure, SystemStructure) or not focal.width:
         return None
     if function not in _JACOBIANS:
         _JACOBIANS[function] = _jacobian(function)

@@ -6,9 +6,9 @@
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_reliability.analyses.systems.estimation.limit_state import ModeSample
 from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import ModeSample
 from pymc_reliability.estimators.form import both_exceed
 
 _FEW_SAMPLES = 30

@@ -10,8 +10,7 @@ from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.analyses.systems.mode_bounds.formulas import frechet
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.results.mode_tables import ENDS
-from pymc_reliability.results.tree import reliability_index
+from pymc_reliability.results.tree import BOUNDS, reliability_index
 
 CLOSED_FORM = "closed form"
 # Enough posterior draws of each mode to put an error on the bounds made from them.
@@ -59,7 +58,7 @@ def modes_group(labels: Sequence[str], *ends: Sequence[ModePf]) -> xr.Dataset:
     columns["beta"] = reliability_index(columns["pf"])
     group = xr.Dataset(
         {name: (("mode", "bound"), values) for name, values in columns.items()},
-        {"mode": list(labels), "bound": ENDS[: len(ends)]},
+        {"mode": list(labels), "bound": BOUNDS[: len(ends)]},
     )
     return group if len(ends) == 2 else group.squeeze("bound", drop=True)
 
@@ -74,5 +73,5 @@ def bounds_group(**bounds: Array) -> xr.Dataset:
         spread = np.where(np.ptp(draws, axis=-1) > 0, draws.std(axis=-1), 0.0)
         variables[name] = dims, value
         variables[f"{name}_cov"] = dims, spread / np.where(value > 0, value, np.inf)
-        coords |= dict.fromkeys(dims, ENDS)
+        coords |= dict.fromkeys(dims, BOUNDS)
     return xr.Dataset(variables, coords)

@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 
 from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
-from pymc_reliability.analyses.parametric.bounds import BOUNDS, end_groups, parametric_extremes
+from pymc_reliability.analyses.parametric.bounds import parametric_extremes
+from pymc_reliability.analyses.parametric.extremes.cut_ends import end_groups
 from pymc_reliability.analyses.parametric.extremes.search import LEAST_GUIDE_EVALS
 from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.systems.linearity import linear_modes
@@ -26,6 +27,7 @@ from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult, s
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.results.tree import BOUND_COORDS, BOUNDS
 
 _SIDES = (-1, 1)
 
@@ -52,7 +54,7 @@ def interval_bounds(result: SystemResult, approach: str) -> None:
             least, most = bounds.get("frechet_exact", bounds["frechet"])[:, i]
             draws = result.checked(end.estimate.posterior, least, most)
             own[i] = replace(end, estimate=replace(end.estimate, posterior=draws))
-    result.groups |= end_groups(found.problem, own, {"bound": BOUNDS}, list(BOUNDS))
+    result.groups |= end_groups(found.problem, own, BOUND_COORDS, BOUNDS)
     result.groups["modes"] = modes_group(structure.labels, *ends)
     result.groups["system_bounds"] = bounds_group(**bounds)
     result.warnings += found.warnings
@@ -76,13 +78,13 @@ def _modes(result: SystemResult, problem: ParametricProblem, approach: str) -> l
         share = result.share(simulated, i, later=len(simulated))
         if imprecise_nodes(session.model, [variable]):
             found = parametric_extremes(session, variable, share, approach)
-            ends = result.mode(i, [end.estimate for end in found.ends], found.warnings)
+            ends = result.mode(i, [end.estimate for end in found.ends])
             modes[i] = SimulatedMode(found, ends, problem.hyper)
         else:
             estimate = session.solve(
                 session.limit_state(model_function(session.model, variable)), share
             )
-            modes[i] = SteadyMode(result.mode(i, [estimate], estimate.warnings)[0], box)
+            modes[i] = SteadyMode(result.mode(i, [estimate])[0], box)
     return [modes[i] for i in sorted(modes)]
 
 

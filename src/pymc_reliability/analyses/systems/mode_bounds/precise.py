@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_reliability.analyses.systems.estimation.limit_state import mode_sample
 from pymc_reliability.analyses.systems.linearity import linear_modes, planes
 from pymc_reliability.analyses.systems.mode_bounds.formulas import both_fail, ditlevsen, overlaps
 from pymc_reliability.analyses.systems.mode_bounds.groups import (
@@ -37,7 +36,7 @@ def precise_bounds(result: SystemResult) -> None:
     for i in simulated if count > 1 else ():
         own = model_function(session.model, structure.modes[i])
         estimate = session.solve(session.limit_state(own), result.share(simulated, i))
-        [modes[i]] = result.mode(i, [estimate], estimate.warnings)
+        [modes[i]] = result.mode(i, [estimate])
         one_plane = np.isnan(estimate.cov) and len(estimate.design_points) == 1
         if one_plane and set(own.labels()) <= set(columns):
             [point] = estimate.design_points
@@ -47,7 +46,7 @@ def precise_bounds(result: SystemResult) -> None:
     each = [modes.get(i) or ModePf.of(estimate) for i in range(count)]
     bounds = {"frechet": np.array([frechet_rows(structure.gate, each, side) for side in (-1, 1)])}
     if structure.gate.is_series:
-        sample = mode_sample(estimate)
+        sample = estimate.modes
         given = np.full((count, count), np.nan) if sample is None else overlaps(sample)
         bounds["ditlevsen"] = _ditlevsen(each, both_fail(beta, directions), given)
 

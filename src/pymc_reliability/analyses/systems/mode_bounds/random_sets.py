@@ -8,7 +8,8 @@ from pytensor.graph import Variable
 from scipy.special import ndtr
 
 from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
-from pymc_reliability.analyses.random_sets.bounds import random_set_pair
+from pymc_reliability.analyses.random_sets.images.options import ImageOptions
+from pymc_reliability.analyses.systems.focal_boxes.system_pair import system_pair
 from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.analyses.systems.linearity import is_linear, planes
 from pymc_reliability.analyses.systems.mode_bounds.groups import (
@@ -18,7 +19,7 @@ from pymc_reliability.analyses.systems.mode_bounds.groups import (
     modes_group,
 )
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
-from pymc_reliability.analyses.systems.nodes import Structure
+from pymc_reliability.analyses.systems.nodes import SystemStructure
 from pymc_reliability.graph.backends.batched import operations
 from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.model_function import model_function
@@ -33,14 +34,14 @@ def random_set_bounds(result: SystemResult) -> None:
             modes.append([ModePf.exact(pf)] * 2)
             continue
         alone = _alone(session.model, variable, structure.labels[i])
-        pair = random_set_pair(session, alone, result.share(every, i))
-        own = result.mode(i, [pair.lower, pair.upper], pair.warnings)
+        pair = system_pair(session, alone, result.share(every, i), ImageOptions(), curves=False)
+        own = result.mode(i, [pair.lower, pair.upper], pair.image_warnings)
         modes.append(sorted(own, key=lambda end: end.pf))
         proved = proved and pair.attrs["images_proved"]
     ends = list(zip(*modes, strict=True))
     frechet = np.array([[frechet_rows(structure.gate, x, side) for x in ends] for side in (-1, 1)])
 
-    pair = random_set_pair(session, session.g, session.share(1))
+    pair = system_pair(session, session.g, session.share(1), ImageOptions(), curves=False)
     if not np.isnan(pair.upper.cov):
         # Modes may fail at different points of a box, which is enough only in a series system.
         least = frechet[0, 1 if structure.gate.is_series else 0]
@@ -62,7 +63,7 @@ def _alone(model: pm.Model, mode: Variable, label: str) -> Variable:
     """A system of one mode, which has the exact images of a system if it is linear."""
 
     def build() -> Variable:
-        system = Structure(Gate(label, 1, (0,)), (mode,), (label,)).divided([1.0])
+        system = SystemStructure((mode,), (label,), Gate(label, 1, (0,))).divided([1.0])
         system.name = label
         return system
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.analyses.systems.mode_bounds.groups import ModePf
-from pymc_reliability.analyses.systems.nodes import Structure
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.analyses.systems.nodes import SystemStructure
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.posterior import spanning, upper_bound
+from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.results.mode_tables import ENDS
-from pymc_reliability.results.tree import Groups, as_part, groups_of
+from pymc_reliability.core.widening import anywhere_between, spanning
+from pymc_reliability.results.tree import BOUNDS, Groups, as_part, groups_of
 
 # What falls short in a mode below this share of the system's pf is a note and not a warning.
 _NEGLIGIBLE = 0.01
@@ -27,7 +27,7 @@ def system_weight(simulated: Sequence[int]) -> float:
 class SystemResult:
     """The parts of the result so far."""
 
-    def __init__(self, session: Session, structure: Structure) -> None:
+    def __init__(self, session: Session, structure: SystemStructure) -> None:
         self.session, self.structure = session, structure
         self.groups: Groups = {}
         self.warnings: list[StatusWarning] = []
@@ -40,17 +40,20 @@ class SystemResult:
         return self.session.share(len(modes) - modes.index(mode) + system_weight(modes) + later)
 
     def mode(
-        self, index: int, estimates: Sequence[Estimate], warnings: Iterable[StatusWarning]
+        self, index: int, estimates: Sequence[Estimate], more: Iterable[StatusWarning] = ()
     ) -> list[ModePf]:
-        """Keep a mode's estimate, or those of the two ends of its range."""
+        """Keep a mode's estimate, or those of the two ends of its range, and ``more`` warnings."""
         label = self.structure.labels[index]
-        for end, estimate in zip(ENDS if len(estimates) > 1 else [""], estimates, strict=True):
+        own: list[tuple[int, StatusWarning]] = []
+        for at, estimate in enumerate(estimates):
+            end = BOUNDS[at] if len(estimates) > 1 else ""
             name = "_".join(filter(None, ["mode", label.replace("/", "_"), end]))
             self.groups |= as_part(name, groups_of(self.session.rng, estimate, None))
-        for status, message in warnings:
-            at = 0 if message.startswith("Lower bound") else -1
+            place = f"{end.capitalize()} bound"
+            own += [(at, each.at(place) if end else each) for each in estimate.warnings]
+        for at, warning in [*own, *((-1, each) for each in more)]:
             most = upper_bound(estimates[at].posterior)
-            self._of_modes.append((at, most, StatusWarning(status, f"Mode '{label}': {message}")))
+            self._of_modes.append((at, most, warning.at(f"Mode '{label}'")))
         return [ModePf.of(estimate) for estimate in estimates]
 
     def checked(self, draws: Array, least: Array, most: Array) -> Array:
@@ -68,8 +71,7 @@ class SystemResult:
         )
         self.warnings.insert(0, StatusWarning("estimates_disagree", message))
         rng = self.session.rng
-        between = np.maximum(least[0] + (most[0] - least[0]) * rng.random(len(draws)), TINY)
-        return spanning(rng, [draws, between])
+        return spanning(rng, draws, anywhere_between(rng, least[0], most[0]))
 
     def weigh_modes(self) -> None:
         """Once the system's pf is known, warn of what fell short in the modes that matter."""

@@ -1,0 +1,124 @@
+"""Second opinions on an estimate, and what follows when they differ from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.limit_state import NanAs
+from pymc_reliability.core.posterior import posterior_around
+from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.core.widening import widened
+from pymc_reliability.estimators.input_law import InputLaw, Survey
+from pymc_reliability.estimators.levels.settings import LevelSettings
+from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
+from pymc_reliability.estimators.weighting.weights import trustworthy
+
+# Estimates further apart than this many standard errors, in log pf, disagree.
+DISAGREEMENT = 3.5
+# A probe is rough, so it must exceed the estimate by this factor to count. Twice as much counts
+# however wide the estimate's posterior is.
+PROBE_RATIO = 3.0
+# Stands for NaN in a subset run. It draws the chains there, so that its probability is weighed.
+UNDEFINED = -np.finfo(float).max
+# A failure is out of reach if one draw there would carry this share of the estimate.
+_OUT_OF_REACH = 0.2
+
+CHECK_SETTINGS = LevelSettings(probe=False)
+
+
+def subset_check(
+    rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey
+) -> SubsetRun:
+    """A small subset run. It reaches regions that a survey misses, and checks the estimate."""
+    problem.stage = "subset check"
+    settings, draws, eval_budget = survey.check_design()
+    tolerant = problem.view(NanAs(problem.limit_state, UNDEFINED))
+    run = law.subset_run(rng, tolerant, settings, draws, eval_budget)
+    defined = run.sample.select(run.sample.g != UNDEFINED)
+    survey.learn_from(run, defined)
+    return replace(run, sample=defined)
+
+
+def errors_apart(a: float, cov_a: float, b: float, cov_b: float) -> float:
+    """How many standard errors log ``a`` lies above log ``b``."""
+    if not (a > 0 and b > 0):
+        return 0.0
+    return float(np.log(a / b) / np.sqrt(np.log1p(cov_a**2) + np.log1p(cov_b**2) + 1e-6))
+
+
+def unreached(sampler: ImportanceSampler, check: SubsetRun, pf: float, draws: float) -> float:
+    """The probability, by the subset run, of failures that ``draws`` would seldom come near."""
+    if not len(check.sample):
+        return 0.0
+    weights = sampler.proposal.weights(check.sample.u, sampler.proposal.density)
+    return float(check.sample.weight[weights > _OUT_OF_REACH * draws * pf].sum())
+
+
+def against_subset_run(
+    sampler: ImportanceSampler, estimate: Estimate, check: SubsetRun
+) -> Estimate:
+    """An importance estimate, with a note on what the subset run gave, or a warning."""
+    if not estimate.found_failure:
+        return estimate
+    statistics = estimate.statistics | {"check_pf": check.pf, "check_cov": check.cov}
+    estimate, draws = replace(estimate, statistics=statistics), estimate.sample.n_families
+    apart = errors_apart(check.pf, check.cov, estimate.pf, estimate.cov)
+    missed = unreached(sampler, check, estimate.pf, draws)
+    if not len(check.sample):
+        note = "The subset run reached no failure, so it could not check the estimate."
+    elif apart < -DISAGREEMENT and trustworthy(estimate.sample):
+        # Sound weights cannot overstate pf like this, whereas subset runs often miss a region.
+        note = f"A subset run gave only {check.pf:.2g}: it missed the main failure region."
+    elif (
+        DISAGREEMENT < apart < 2 * DISAGREEMENT
+        and trustworthy(estimate.sample)
+        and unreached(sampler, check, estimate.pf, draws / 20) <= 0.1 * check.pf
+    ):
+        # Small subset runs are now and then far too high, and this one found nothing new.
+        note = f"A subset run gave {check.pf:.2g}, from failures that are all well sampled."
+    elif abs(apart) > DISAGREEMENT or missed > max(0.5 * estimate.pf, 0.1 * check.pf):
+        other = max(check.pf, estimate.pf + missed) if apart > -DISAGREEMENT else check.pf
+        posterior = posterior_around(sampler.rng, other, check.cov, 8)
+        return disagreeing(sampler.rng, estimate, other, posterior, "subset simulation")
+    else:
+        note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
+    return replace(estimate, notes=(*estimate.notes, note))
+
+
+def disagreeing(
+    rng: np.random.Generator, estimate: Estimate, pf: float, posterior: Array, source: str
+) -> Estimate:
+    """``estimate`` with a posterior that also spans that of another estimate, ``pf``."""
+    message = (
+        f"This estimate, {estimate.pf:.2g}, disagrees with the {pf:.2g} from {source}, so the "
+        "posterior spans both. Act on the larger, and raise max_evals."
+    )
+    return widened(rng, estimate, posterior, StatusWarning("estimates_disagree", message))
+
+
+def probe_floor(weights: Array) -> float:
+    """A rough estimate without its largest weight, which is seldom too high."""
+    return float(weights.sum() - weights.max(initial=0.0))
+
+
+def against_probe(
+    rng: np.random.Generator, estimate: Estimate, weights: Array, floor: float
+) -> Estimate:
+    """``estimate``, with a warning if the ``floor`` of a probe's ``weights`` is far above it."""
+    estimate = replace(estimate, statistics=estimate.statistics | {"probe_pf": floor})
+    ceiling = np.quantile(estimate.posterior, 0.99)
+    if estimate.found_failure:
+        ceiling = np.clip(ceiling, PROBE_RATIO * estimate.pf, 2 * PROBE_RATIO * estimate.pf)
+    if floor <= ceiling:
+        return estimate
+    pf = float(weights.sum())
+    other = posterior_around(rng, pf, float(np.linalg.norm(weights / pf)), 5)
+    message = (
+        f"An independent probe puts pf near {pf:.2g}, far above this estimate, so the chains "
+        'missed a failure region. The posterior spans both. Use method="auto".'
+    )
+    return widened(rng, estimate, other, StatusWarning("missed_region", message))
