@@ -11,11 +11,11 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "api.md"
 PINS = ROOT / "tests" / "fixtures" / "public-api.txt"
 
-# Headings in order, by the subpackages that define their names.
+# Headings in order, by the modules that define their names. The first that fits is taken.
 SECTIONS = {
+    "Model nodes": ("inputs", "solvers", "imprecise", "nodes", "observations", "reference_period"),
     "Analyses": ("analyses",),
-    "Model nodes": ("inputs", "graph"),
-    "Method settings": ("sampling",),
+    "Method settings": ("estimators",),
     "Step methods": ("step_methods",),
     "Reading a result": ("results", "reporting"),
     "Plots": ("plots",),
@@ -56,6 +56,9 @@ def markdown(docstring):
     for heading, body in zip(rest[::2], rest[1::2], strict=True):
         if heading in LISTS:
             body = "\n".join(_entry(entry) for entry in re.split(r"\n+(?=\S)", body.strip()))
+        elif heading == "References":
+            entries = re.split(r"^\.\. \[\d+\] ", body, flags=re.MULTILINE)[1:]
+            body = "\n".join(f"- {' '.join(entry.split())}" for entry in entries)
         elif heading == "Examples":
             body = f"```text\n{body.strip()}\n```"
         blocks += [f"**{heading}**", body.strip()]
@@ -78,15 +81,18 @@ def _wrapped(call):
     return "\n".join(line.rstrip() for line in lines)
 
 
+def section_of(name):
+    parts = set(getattr(pmr, name).__module__.split("."))
+    for heading, modules in SECTIONS.items():
+        if not parts.isdisjoint(modules):
+            return heading
+    raise SystemExit(f"Add a section for {name}.")
+
+
 def page():
-    homes = {name: getattr(pmr, name).__module__.split(".")[1] for name in sorted(pmr.__all__)}
-    if stray := [
-        name for name, home in homes.items() if not any(home in s for s in SECTIONS.values())
-    ]:
-        raise SystemExit(f"Add a section for {stray}.")
     contents, blocks = [], []
-    for heading, packages in SECTIONS.items():
-        names = [name for name, home in homes.items() if home in packages]
+    for heading in SECTIONS:
+        names = [name for name in sorted(pmr.__all__) if section_of(name) == heading]
         links = ", ".join(f"[`{name}`](#{name.lower()})" for name in names)
         contents.append(f"| {heading} | {links} |")
         blocks.append(f"## {heading}")

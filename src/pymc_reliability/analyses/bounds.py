@@ -72,6 +72,14 @@ def bounds(
         ``estimate`` and ``posterior`` have a dimension ``bound``, and the bounds never cross.
         For random sets the attributes ``image_method`` and ``images_proved`` say how the images
         were found, and ``exceedance`` bounds P(g ≤ threshold) for other thresholds.
+
+    References
+    ----------
+    .. [1] Alvarez, Uribe and Hurtado (2018), "Estimation of the lower and upper bounds on the
+       probability of failure using subset simulation and random set theory", equations 6 and 9 to
+       12, for random sets.
+    .. [2] Yuan et al. (2021), on bounds of pf by the augmented space integral, equations 9 to 11,
+       for fixed unknowns.
     """
     if not isinstance(approach, str) or approach not in APPROACHES:
         raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")

@@ -59,13 +59,14 @@ def estimate(
     chains : int, optional
         Independent runs; 4 by default.
     cores : int, optional
-        Processes to use; 1 by default. The result does not depend on it.
+        Processes to use; 1 by default. The random numbers do not depend on it.
     progressbar : bool
         Whether to show progress.
     max_evals : int, optional
         A strict cap on evaluations of g, for all chains together. A gradient counts as two.
-        By default 100,000, or a million for Monte Carlo and subset simulation. Evaluations of
-        the likelihood are counted apart, in ``n_likelihood_evals``.
+        By default 100,000, or a million for Monte Carlo. Subset simulation has no cap unless it
+        has a target, and then a million. Evaluations of the likelihood are counted apart, in
+        ``n_likelihood_evals``.
     target_cov : float, None or "auto"
         Stop at this coefficient of variation. ``None`` spends the whole cap. ``"auto"`` is 0.05,
         except for subset simulation or a method with ``draws``, which then make ``chains`` runs.

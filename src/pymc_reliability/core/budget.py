@@ -9,6 +9,7 @@ import numpy as np
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 
+# This fixes β to about 0.01, which is finer than any model is known.
 DEFAULT_TARGET_COV = 0.05
 # Above what one run of subset simulation can report, so it takes several that are all too small.
 _USELESS_COV = 2.1

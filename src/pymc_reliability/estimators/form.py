@@ -38,8 +38,10 @@ class FORM(Method):
 
     References
     ----------
-    .. [1] docs/methods.md, "FORM and SORM". A design point at distance β stands for Φ(−β), and
-       several are joined by Ditlevsen's upper bound, Σ pᵢ − Σ max pᵢⱼ over j < i.
+    .. [1] Hasofer and Lind (1974), "Exact and invariant second-moment code format", as cited by
+       Blandfort (2021). A design point at distance β stands for a probability of Φ(−β).
+    .. [2] Ditlevsen (1979), "Narrow reliability bounds for structural systems", likewise. Several
+       half-spaces are joined by the upper bound Σ (pᵢ − max pᵢⱼ), with the maximum over j < i.
     """
 
     name = "form"
@@ -121,8 +123,9 @@ class SORM(FORM):
 
     References
     ----------
-    .. [1] docs/methods.md, "FORM and SORM". Each half-space of FORM is multiplied by Hohenbichler
-       and Rackwitz's factor, Π (1 + κᵢ φ(β)/Φ(−β))^(−1/2), for principal curvatures κ.
+    .. [1] Breitung (1984), "Asymptotic approximations for multinormal integrals", as cited by
+       Blandfort (2021), in the form of Hohenbichler and Rackwitz. Each half-space of FORM is
+       multiplied by Π (1 + κᵢ φ(β)/Φ(−β))^(−1/2), for principal curvatures κᵢ.
     """
 
     name = "sorm"

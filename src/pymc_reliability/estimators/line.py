@@ -47,8 +47,10 @@ class Line(DrawingMethod):
 
     References
     ----------
-    .. [1] docs/methods.md, "Line sampling". pf is the mean, over points drawn across a design
-       direction, of the normal probability of the failing pieces of the line through each.
+    .. [1] De Angelis, Patelli and Beer (2015), "Advanced line sampling for efficient robust
+       reliability analysis", as cited by Blandfort (2021). pf is the mean, over points drawn across
+       a design direction, of Σ Φ(bᵢ) − Φ(aᵢ) for the failing pieces [aᵢ, bᵢ] of the line through
+       each.
     """
 
     name = "line"

@@ -53,7 +53,7 @@ def diagnose(dt: xr.DataTree) -> pd.DataFrame:
     DataFrame
         One row for each check that applies, the worst verdicts first. A check passes if
         ``value``, ``rule`` and ``limit`` make a true statement. ``verdict`` is ``"fail"`` for
-        each shortfall that the run warned of, under the name of its status; ``"warn"`` for a
+        each warning that the run warned of, under the name of its status; ``"warn"`` for a
         measure beyond its limit; and otherwise ``"ok"``. Where a result holds several estimates,
         levels or variables, the row is that of the worst, which ``at`` names. ``advice`` says
         what to try.

@@ -22,6 +22,7 @@ from pymc_reliability.results.tree import weighted_sample
 _RHAT_COLUMNS = 20
 # Sound subset runs reach 1.3, having few ancestors; runs in separate regions give 1.5 or more.
 _RHAT_LIMITS = (1.1, 1.35)
+# The comparison takes a time that grows with the square of the runs.
 _COMPARED_RUNS = 16
 
 

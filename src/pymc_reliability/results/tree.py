@@ -19,6 +19,7 @@ from pymc_reliability.core.status import StatusWarning
 
 FORMAT_VERSION = 1
 LIBRARY = "pymc_reliability"
+# For each run, as ``pm.sample`` gives.
 FAILURE_DRAWS = 1000
 # Larger weighted samples are thinned, which keeps a saved result to a few megabytes.
 WEIGHTED_NUMBERS = 2**19
@@ -232,7 +233,7 @@ def assemble(
     warnings: Iterable[StatusWarning],
     notes: Iterable[str],
 ) -> xr.DataTree:
-    """The tree. Its status is that of the first shortfall."""
+    """The tree. Its status is that of the first warning."""
     problems = [warning._asdict() for warning in dict.fromkeys(warnings)]
     root = {
         "inference_library": LIBRARY,

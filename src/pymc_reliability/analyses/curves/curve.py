@@ -9,6 +9,7 @@ from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.susi.interpolation import interpolate
 
+# Fewer than for one pf, since each is a whole curve.
 CURVE_DRAWS = 1000
 
 

@@ -67,6 +67,11 @@ def lifetime(
     See Also
     --------
     change_reference_period : a one-year load from, say, a fifty-year one.
+
+    References
+    ----------
+    .. [1] Blandfort (2021), "Subset Simulation and Interpolation", doctoral thesis, chapter 7.
+       Equation 7.1 is one year's pf, and 7.6 that given survival.
     """
     curve, name = curve_of(dt)
     check_count("years", years)

@@ -80,6 +80,10 @@ def pf_curve(
     See Also
     --------
     integrate : pf under any distribution of the input, from this result.
+
+    References
+    ----------
+    .. [1] Blandfort (2021), "Subset Simulation and Interpolation", doctoral thesis, Algorithm 2.
     """
     check_fraction("p_min", p_min)
     variable = find_variable(find_model(model), given)

@@ -75,6 +75,10 @@ def tail_cdf(
     --------
     integrate : pf under any load, or against any capacity.
     lifetime : pf year by year.
+
+    References
+    ----------
+    .. [1] Blandfort (2021), "Subset Simulation and Interpolation", doctoral thesis, Algorithm 3.
     """
     check_fraction("p_min", p_min)
     if tail not in ("lower", "upper"):

@@ -33,6 +33,7 @@ from pymc_reliability.results.tree import (
     BOUNDS,
 )
 
+# The failures kept of a run that alone gives both bounds. More would only slow the search.
 _SINGLE_RUN_SAMPLES = 20_000
 
 

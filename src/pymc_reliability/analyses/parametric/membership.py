@@ -82,6 +82,11 @@ def membership(
     DataTree
         ``estimate`` and ``posterior`` by ``alpha`` and ``bound``, and in ``extremes`` the nodes'
         values at each end. After ``"auto"``, ``surrogate`` shows how far off the surrogate was.
+
+    References
+    ----------
+    .. [1] Valdebenito, Beer, Jensen, Chen and Wei (2020), "Fuzzy failure probability estimation
+       applying intervening variables". Equations 6 and 7 are the cuts, and 8 to 20 the surrogate.
     """
     if approach not in _APPROACHES:
         raise InputError(f"approach must be one of {_APPROACHES}, not {approach!r}.")

@@ -26,6 +26,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.results.tree import WEIGHTED_NUMBERS, estimate_group, posterior_group
 
+# Bounds the time that the marginal density takes.
 _MOST_SAMPLES = 100_000
 
 
@@ -65,6 +66,11 @@ def pf_function(
     DataTree
         ``estimate`` and ``posterior`` are for the centre of the box. ``function`` holds the
         samples, and ``slices`` and ``surfaces`` hold pf along one and two hyper-parameters.
+
+    References
+    ----------
+    .. [1] Yuan et al. (2021), on bounds of pf by the augmented space integral, equations 9, 12, 17
+       and 23.
     """
     session = Session(
         "pf_function",

@@ -133,7 +133,7 @@ def as_zero(pair: BoundPair, rng: np.random.Generator) -> None:
 def report_unresolved(pair: BoundPair, shares: Array) -> None:
     count = int(np.sum(pair.statistics["n_unresolved"]))
     text = (
-        f"The images of {count:,} focal boxes were not resolved within their allowance. Each "
+        f"The images of {count:,} focal boxes were not resolved within their budget. Each "
         "was counted on the side that widens the bounds."
     )
     if shares.max() > _HARMLESS_SHARE:

@@ -18,9 +18,11 @@ from pymc_reliability.analyses.random_sets.nodes.joint_sets import JointSets
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 
+# Enough for a smooth line in a plot.
 _THRESHOLDS = 101
 # Boxes are drawn about these shares of the way from the medians to each bound's failures.
 _STATIONS = np.array([0.35, 0.7, 1.0])
+# A point of a curve that rests on fewer boxes, or is rougher, is left out.
 _LEAST_SUPPORT, _MOST_COV = 5, 0.45
 # The work goes to the question that was asked, and the curves stay a small extra: at most this
 # share of a cap, and a number of boxes in this range.

@@ -20,6 +20,7 @@ from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.lookup import find_model, find_variable
 from pymc_reliability.graph.lowering import is_random, shape_of
 
+# Enough boxes, and enough points along x, for steps not to show in a plot.
 _BOXES = 4096
 _POINTS = 1000
 

@@ -15,6 +15,7 @@ type Gradient = Callable[[Array], tuple[float, Array]]
 
 # Points closer than this, in widths of the box, count as one extreme.
 SAME_PLACE = 0.2
+# All of them up to six axes.
 _MOST_VERTICES = 64
 
 

@@ -13,10 +13,11 @@ from pymc_reliability.core.estimate import Estimate
 
 # Below this effective size, neither an estimate nor its error bar can be believed.
 FEW_SAMPLES = 25.0
+# Bounds the memory of a table of samples by values of θ.
 _TABLE_NUMBERS = 2**21
 
 
-class Density(Protocol):
+class ConditionalDensity(Protocol):
     """f(x | θ), for samples and parameter values that are rows of numbers."""
 
     def log_density(self, x: Array, thetas: Array) -> Array:
@@ -47,7 +48,7 @@ class Reweighted:
     relative variance that the spread between families does not show.
     """
 
-    density: Density
+    density: ConditionalDensity
     x: Array
     log_base: Array
     family: Array
@@ -55,7 +56,9 @@ class Reweighted:
     shared_variance: float = 0.0
 
     @classmethod
-    def of(cls, density: Density, estimate: Estimate, x: Array, log_source: Array) -> "Reweighted":
+    def of(
+        cls, density: ConditionalDensity, estimate: Estimate, x: Array, log_source: Array
+    ) -> "Reweighted":
         """``x`` and ``log_source``, which is log h(x), have a row for each failure of the run."""
         sample = estimate.sample
         # Where x has rounded onto the edge of its support, the ratio of densities is lost.

@@ -39,6 +39,7 @@ from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
 
+# As in ``pm.sample``, and enough for runs that disagree to show it.
 DEFAULT_CHAINS = 4
 
 

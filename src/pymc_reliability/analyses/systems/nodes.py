@@ -20,7 +20,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.structure import Structure, structure_at, without_views
 
 
-class Mark(TypeCastingOp):
+class IdentityMark(TypeCastingOp):
     """An identity in the graph. Unlike a tag or a view, it survives ``pm.do`` and other copies."""
 
     def make_node(self, x: Variable) -> Apply:
@@ -36,7 +36,7 @@ class Mark(TypeCastingOp):
         return cotangents
 
 
-class SystemMark(Mark):
+class SystemMark(IdentityMark):
     """Marks a system that fails when ``k`` of its members do."""
 
     __props__ = ("label", "k")
@@ -45,7 +45,7 @@ class SystemMark(Mark):
         self.label, self.k = label, k
 
 
-class MemberMark(Mark):
+class MemberMark(IdentityMark):
     """Marks one member of the system above it."""
 
     __props__ = ("label", "position")
@@ -54,8 +54,8 @@ class MemberMark(Mark):
         self.label, self.position = label, position
 
 
-@_vectorize_node.register(Mark)
-def _vectorize_mark(op: Mark, node: Apply, x: Variable) -> Apply:
+@_vectorize_node.register(IdentityMark)
+def _vectorize_mark(op: IdentityMark, node: Apply, x: Variable) -> Apply:
     return op.make_node(x)
 
 

@@ -85,6 +85,11 @@ def system_bounds(
         ``system_bounds`` holds ``frechet`` by ``side``; ``ditlevsen`` too for a precise series
         system; and ``frechet_exact`` where intervals are fixed unknowns. The attribute
         ``independence`` says what was assumed of the inputs.
+
+    References
+    ----------
+    .. [1] Fetz (2009), "Credal sets and reliability bounds for series systems", slides. They give
+       the Fréchet bounds by intervals and exactly, under both kinds of independence.
     """
     if approach not in APPROACHES:
         raise InputError(f"approach must be one of {APPROACHES}, not {approach!r}.")

@@ -8,6 +8,7 @@ from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 
 # At this share of failures the likely regions stand out, yet each is hit often.
 _WANTED_RATE = 0.12
+# Wide enough to hit a region at any β of interest.
 _LARGEST_SCALE = 12.0
 
 
@@ -35,7 +36,7 @@ class Exploration:
         return float(np.mean(g <= 0) + 0.25 * np.mean(np.isnan(g)))
 
     def run(self, eval_budget: float) -> "Exploration":
-        """Raise the scale until failures are common, and spend the rest of the allowance there."""
+        """Raise the scale until failures are common, and spend the rest of the budget there."""
         self.problem.stage = "exploring"
         batch = max(eval_budget // 12, 4)
         rates = {1.0: self.draw(batch, 1.0)}

@@ -15,6 +15,7 @@ from pymc_reliability.core.problem import Problem
 
 # Design points nearer each other than this are one: a unit Gaussian on either covers both.
 SAME_POINT = 0.6
+# Past this β, pf is 0 in floating point.
 _FARTHEST = 40.0
 
 
@@ -31,7 +32,7 @@ type Search[R] = Generator[Query, Any, R]
 def run_together[R](
     problem: Problem, searches: Sequence[Search[R]], last_eval: float, sign: float = 1.0
 ) -> list[R | None]:
-    """Advance searches on ``sign * g`` in step. One that the allowance cuts off gives None."""
+    """Advance searches on ``sign * g`` in step. One that the budget cuts off gives None."""
     results: list[R | None] = [None] * len(searches)
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
     while answers:

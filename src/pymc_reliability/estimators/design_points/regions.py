@@ -26,6 +26,7 @@ from pymc_reliability.estimators.design_points.switches import shrink
 
 # Searching ends when the regions still to be found would add less than this share of pf.
 _NEGLIGIBLE = 0.003
+# More design points would make the mixture dearer than g.
 _MOST_POINTS = 400
 # A Gaussian on one design point still reaches another that is this near.
 _COVERED = 1.5
@@ -62,7 +63,7 @@ class RegionSearch:
 
     @property
     def _reserved_evals(self) -> float:
-        """More draws are worth the whole allowance only while there are many regions."""
+        """More draws are worth the whole budget only while there are many regions."""
         return 100 if len(self.points) > 8 else 0.7 * self.eval_budget
 
     @property
@@ -77,7 +78,8 @@ class RegionSearch:
 
         References
         ----------
-        .. [1] docs/methods.md, step 2 of ``auto``. ``local_search.search`` is one descent.
+        .. [1] Hasofer and Lind (1974), "Exact and invariant second-moment code format", as cited
+           by Blandfort (2021), define the design point. ``local_search.search`` finds one.
         """
         self.problem.stage = "design points"
         if self.left < 1 or not self._medians_are_safe():
@@ -270,7 +272,7 @@ class RegionSearch:
     def _search(self, searches: list[Search[DesignPoint | None]], sign: float = 1.0) -> None:
         before, left = self.problem.n_evals, self.left
         if self.points and self.problem.gradient_cost > _COSTLY and self.tolerance > 0.01:
-            # One search that crawls along a ridge must not use up the whole allowance.
+            # One search that crawls along a ridge must not use up the whole budget.
             left = min(left, 8 * len(searches) * (self.problem.gradient_cost + 5))
         for point in run_together(self.problem, searches, before + left, sign):
             self._gains.append(0.0 if point is None else self._add(point))
@@ -403,7 +405,7 @@ def find_regions(
     tolerance: float = 0.1,
     patience: int = 7,
 ) -> RegionSearch:
-    """Explore and then search, each within its allowance."""
+    """Explore and then search, each within its budget."""
     exploration = Exploration(rng, problem).run(exploring)
     return RegionSearch(exploration, searching, tolerance, patience).run()
 

@@ -11,8 +11,10 @@ from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
 
+# The scan for turns follows this many points across this many values of y.
 _SCAN_VALUES = 25
 _SCAN_POINTS = 32
+# Enough to find a jump in y to nine digits.
 _HALVINGS = 30
 
 

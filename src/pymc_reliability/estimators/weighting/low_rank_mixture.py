@@ -84,7 +84,7 @@ def fit_gaussian(
 
     In many dimensions the noise of a plain fit ruins importance weights. So the mean leaves
     ``axis``, and the covariance leaves a sphere, only where the points show it clearly.
-    Correlated points are ``effective_samples`` fewer independent ones than their weights suggest.
+    Correlated points count as ``effective_samples`` at most, whatever their weights suggest.
     """
     dim, distinct = u.shape[1], effective_size(weights)
     ess = max(min(distinct, effective_samples), 1.0)

@@ -16,7 +16,7 @@ from pymc_reliability.estimators.weighting.region_mixture import RegionMixture
 from pymc_reliability.estimators.weighting.sampler import FITTED_POINTS, AdaptiveProposal, Round
 from pymc_reliability.estimators.weighting.weights import UnseenError
 
-type Rounds = Sequence[Round[LowRankMixture]]
+type _Rounds = Sequence[Round[LowRankMixture]]
 
 
 class RegionProposal(AdaptiveProposal[LowRankMixture]):
@@ -51,7 +51,7 @@ class RegionProposal(AdaptiveProposal[LowRankMixture]):
     def plain_trials(self, drawn: int) -> float:
         return self.search.exploration.plain_trials
 
-    def adapt(self, rounds: Rounds, size: float, left: float) -> float:
+    def adapt(self, rounds: _Rounds, size: float, left: float) -> float:
         latest = rounds[-1]
         self._explain_heavy(latest)
         self._improve(rounds)
@@ -59,7 +59,7 @@ class RegionProposal(AdaptiveProposal[LowRankMixture]):
         barren = len(rounds) > 1 and len(latest.sample) < max(latest.size / 30, 2)
         return 0 if good or barren else size
 
-    def refine(self, rounds: Rounds, coming: float) -> None:
+    def refine(self, rounds: _Rounds, coming: float) -> None:
         latest, known = rounds[-1], len(self.regions.regions)
         surprise = latest.sample.weight.max(initial=0.0) > 0.06 * latest.sample.pf
         if coming > latest.size / 2 or (coming and surprise):
@@ -79,7 +79,7 @@ class RegionProposal(AdaptiveProposal[LowRankMixture]):
         if new := _plausible(self.search.points[known:], sample):
             self._use(self.regions.including(new))
 
-    def _improve(self, rounds: Rounds) -> None:
+    def _improve(self, rounds: _Rounds) -> None:
         """Refit, unless the proposal is good as it is, or the last refit made it miss."""
         latest = rounds[-1]
         if self.density is latest.density:  # no new region
@@ -92,7 +92,7 @@ class RegionProposal(AdaptiveProposal[LowRankMixture]):
                 return
         self._refit(rounds)
 
-    def _refit(self, rounds: Rounds, keep: float = 0.0) -> None:
+    def _refit(self, rounds: _Rounds, keep: float = 0.0) -> None:
         samples = [each.sample for each in rounds if each.sample.pf > 0]
         thinned = [sample.thinned(self.search.exploration.rng, FITTED_POINTS) for sample in samples]
         sets = [(s.u, s.weight / s.pf * s.ess) for s in thinned]

@@ -29,7 +29,7 @@ class NoEnclosure(Exception):
 
 @dataclass(frozen=True)
 class Rule:
-    """``apply`` maps the spans of ``operands``, by default the node's inputs, to its outputs'.
+    """``apply`` maps the intervals of ``operands``, by default the node's inputs, to its outputs'.
 
     The tests take the result and then the operands. They say where the operation may jump, and
     where it may have no value; the result then covers the points at which it has one.
@@ -78,6 +78,7 @@ def _switch_may_be_nan(result: Intervals, test: Intervals, a: Intervals, b: Inte
     return _switch_is_open(result, test, a, b) & (np.isnan(a.lo) | np.isnan(b.lo))
 
 
+# Where the gamma function has its minimum.
 _GAMMA_BOTTOM = 1.4616321449683623
 _SCALAR: dict[str, Rule] = {
     "Add": _folded(np.add),

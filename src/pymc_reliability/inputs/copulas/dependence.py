@@ -24,6 +24,8 @@ from pymc_reliability.inputs.copulas.elliptical import (
 )
 from pymc_reliability.inputs.marginal import marginal_parts
 
+# A grid of normal scores that holds the variance of any usual law, and the terms of Mehler's
+# series that it resolves.
 _SCORES = np.linspace(-20, 20, 16001)
 _HERMITE_TERMS = 300
 

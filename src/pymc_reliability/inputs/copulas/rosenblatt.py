@@ -23,7 +23,9 @@ from pymc_reliability.core.arrays import Array
 
 # Nearer to independence than this, the formulas would divide by zero.
 LEAST_THETA = 1e-12
+# Beyond this score a tail probability underflows.
 _LARGEST_SCORE = 37.0
+# For central differences: near the cube root of the rounding error.
 _STEP = 1e-5
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from pymc_reliability.solvers.workers.serialisation import is_users
 
 CODE = "the code of "
+# These bound the walk through what a solver holds.
 _DEPTH = 8
 _MOST_OBJECTS = 5000
 _MOST_NAMED = 100

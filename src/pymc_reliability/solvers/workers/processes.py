@@ -43,7 +43,7 @@ class Processes:
     def call(
         self, serialised: Serialised, arguments: Arguments, timeout: float | None = None
     ) -> Any:
-        """The parcel's function at ``arguments``. With None for them, it is only loaded."""
+        """The serialised function at ``arguments``. With None for them, it is only loaded."""
         process = self._borrow()
         try:
             result = process.call(serialised, arguments, timeout)

@@ -12,6 +12,7 @@ from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
+# More than the solvers and gradients of one model.
 _KEPT_FUNCTIONS = 8
 _CACHED: Any = type(cache(len))
 _packing = threading.Lock()

@@ -25,9 +25,11 @@ from pymc_reliability.estimators.levels.driver import Population
 from pymc_reliability.estimators.levels.kernels import Kernel
 from pymc_reliability.estimators.weighting.weights import pareto_k
 
+# Where the likelihood is nearly always zero, the search for a start gives up after this many.
 _MOST_PRIOR_DRAWS = 400_000
 # Runs whose log evidence scatters by more than this have not mixed.
 _SCATTER_LIMIT = 1.0
+# With a good fit this many give the evidence to about a per cent.
 _EVIDENCE_DRAWS = 3000
 
 

@@ -56,7 +56,7 @@ def fitted_proposal(
     effective_samples: float = np.inf,
     hints: Sequence[Gaussian] = (),
 ) -> Proposal:
-    """A mixture for weighted failures: each cluster as it is, wider, and wider still."""
+    """A mixture for weighted failures: each component as it is, wider, and wider still."""
     basis = active_basis(updated, u, weights, effective_samples, hints)
     inner = updated.posterior.gaussian_mixture.frame
     frame = block_diag(inner, np.eye(len(basis) - len(inner)))

@@ -43,7 +43,7 @@ def _flattened(weights: Array, wanted: float) -> Array:
     return weights
 
 
-type Rounds = Sequence[Round[Proposal]]
+type _Rounds = Sequence[Round[Proposal]]
 
 
 class FixedProposal(AdaptiveProposal[Proposal]):
@@ -108,7 +108,7 @@ class FailureProposal(FixedProposal):
         variance = shares @ (x - shares @ x) ** 2
         return bool(np.any(offset**2 > variance * (0.02 + 12 / latest.ess)))
 
-    def adapt(self, rounds: Rounds, size: float, left: float) -> float:
+    def adapt(self, rounds: _Rounds, size: float, left: float) -> float:
         latest = rounds[-1].sample
         if not (self._aimed or len(latest)):
             return 0
@@ -121,7 +121,7 @@ class FailureProposal(FixedProposal):
             return size * (1.5 if good else 1.0)
         return 0 if good else size
 
-    def refine(self, rounds: Rounds, coming: float) -> None:
+    def refine(self, rounds: _Rounds, coming: float) -> None:
         if coming > rounds[-1].size / 2:
             self._refit(rounds)
 
@@ -145,7 +145,7 @@ class FailureProposal(FixedProposal):
             u, g = moved.u[-len(seeds) :], moved.values[-len(seeds) :, 0]
             width = min(rescaled(width, moved.acceptance), 1.0)
 
-    def _refit(self, rounds: Rounds) -> None:
+    def _refit(self, rounds: _Rounds) -> None:
         samples = [each.sample for each in rounds if each.sample.pf > 0]
         found = [sample.thinned(self.rng, FITTED_POINTS) for sample in samples]
         if not found:

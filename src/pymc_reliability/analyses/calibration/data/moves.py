@@ -11,9 +11,11 @@ from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import EvaluationError
 from pymc_reliability.estimators.levels.kernels import Chains, Kernel, step
 
-# The columns of a population's values. The last is the log of the prior over the reference.
+# The columns of a population's values. The last is the log of the prior over the proposal.
 G, LOG_LIKELIHOOD, VIOLATION, LOG_RATIO = range(4)
+# The share of moves that try another component: enough to weigh modes, though most are refused.
 _JUMP_RATE = 0.2
+# Moves on the posterior for each evaluation of g, which is about what crosses a thin ridge.
 _STRIDES = 8
 
 
@@ -86,7 +88,7 @@ class TemperedTarget:
         return np.column_stack([g, log, violation, self.proposal.shares(u)[1]])
 
     def rebased(self, u: Array, values: Array) -> Array:
-        """``values`` that were computed under another reference."""
+        """``values`` that were computed under another proposal."""
         return np.column_stack([values[:, :LOG_RATIO], self.proposal.shares(u)[1]])
 
     def admit(self, rng: np.random.Generator, u: Array, current: Array) -> tuple[Array, Array]:

@@ -53,7 +53,7 @@ class _SubsetScheduleGivenData:
             )
         strides.threshold = step.threshold
         if step.size and levels:
-            # The reference follows the ridge. It is fitted to a whole level and not to the seeds
+            # The proposal follows the ridge. It is fitted to a whole level and not to the seeds
             # alone, which it would flatter.
             inner, frame = self.updated.inner, self.updated.posterior.gaussian_mixture.frame
             level = replace(population, u=population.u[:, inner.data.columns])

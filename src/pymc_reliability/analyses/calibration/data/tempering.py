@@ -24,13 +24,14 @@ from pymc_reliability.estimators.levels.subset_run import next_threshold
 _KEPT = 0.45
 # Inequalities that fewer draws than this satisfy are approached as a failure region is.
 FEASIBLE = 0.15
+# A run that needs more is not converging.
 _MOST_LEVELS = 300
 
 
 class TemperingSchedule:
-    """The schedule from ``target`` at power 0 to power 1, with the reference refitted each time.
+    """The schedule from ``target`` at power 0 to power 1, with the proposal refitted each time.
 
-    ``basis`` spans the directions in which the reference may leave the prior.
+    ``basis`` spans the directions in which the proposal may leave the prior.
     """
 
     def __init__(

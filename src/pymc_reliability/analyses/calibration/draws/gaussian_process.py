@@ -7,10 +7,12 @@ from scipy.spatial.distance import cdist
 
 from pymc_reliability.core.arrays import Array
 
+# The grid of settings: amplitudes in units of β, and lengths in standard deviations of θ.
 _AMPLITUDES = (0.03, 0.1, 0.3, 1.0, 3.0)
 _LENGTHS = (1.0, 2.0, 4.0, 8.0)
 # The part of the index that the features do not explain at all.
 _NUGGETS = (0.002, 0.02, 0.06, 0.2)
+# Wide enough to leave the linear trend to the data.
 _TREND_VARIANCE = 25.0
 
 

@@ -36,6 +36,7 @@ from pymc_reliability.estimators.registry import require_calibration_support
 from pymc_reliability.estimators.solve import solve
 from pymc_reliability.results.tree import Naming, groups_of
 
+# Enough for ``auto`` to find typical failures, at which the draws are then ranked.
 _PILOT_EVALS = 1200
 
 

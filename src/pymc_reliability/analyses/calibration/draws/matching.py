@@ -17,6 +17,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.lowering import shape_of
 from pymc_reliability.graph.observed import data_nodes
 
+# Looser than ArviZ's 1.01, since pf is an average and a warning should mean real trouble.
 R_HAT_LIMIT = 1.05
 
 

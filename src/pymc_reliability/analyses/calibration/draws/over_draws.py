@@ -18,6 +18,7 @@ from pymc_reliability.core.posterior import (
 )
 from pymc_reliability.core.problem import Problem
 
+# Each typical failure costs one evaluation for every draw.
 _MOST_PROBES = 3
 
 type Solve = Callable[[LimitState, int], Estimate]
@@ -146,7 +147,7 @@ def telling_points(rng: np.random.Generator, estimate: Estimate, dim: int) -> Ar
 def margins(
     rng: np.random.Generator, problem: Problem, thetas: Array, points: Array, eval_budget: float
 ) -> Array:
-    """g by draw and by point. If the allowance is short, a regression on θ fills the gaps."""
+    """g by draw and by point. If the budget is short, a regression on θ fills the gaps."""
     n = len(thetas)
     size = int(min(n, min(eval_budget, problem.remaining) / len(points)))
     chosen = np.sort(rng.choice(n, size, replace=False))

@@ -16,7 +16,11 @@ from pymc_reliability.analyses.calibration.draws.over_draws import (
     standardised,
     telling_points,
 )
-from pymc_reliability.analyses.reweighting.reweighted import FEW_SAMPLES, Density, Reweighted
+from pymc_reliability.analyses.reweighting.reweighted import (
+    FEW_SAMPLES,
+    ConditionalDensity,
+    Reweighted,
+)
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.posterior import upper_bound
@@ -24,13 +28,18 @@ from pymc_reliability.core.problem import GRADIENT_COST, Problem
 
 # The fewest evaluations with which a run is worth making.
 LEAST_RUN_EVALS = 600
+# The cap is shared among about this many runs. After the second number of them it is judged
+# whether reweighting works.
 _REWEIGHTED_RUNS = 12
 _TRIAL_RUNS = 3
+# About as many runs at single draws as a smooth fit in a few parameters needs.
 _ANCHORS = 26
+# These two bound the time and the memory of a table of failures by draws.
 _KEPT_FAILURES = 2500
 _TABLE_NUMBERS = 2**21
 # A run that finds no failure only bounds pf, so its index is given this standard error.
 _BOUND_ERROR = 1.0
+# A first-order index beyond this means that the gradient is of no use.
 _FARTHEST = 100.0
 
 
@@ -51,7 +60,7 @@ class PerDraw:
 def by_reweighting(
     rng: np.random.Generator,
     function: DrawFunction,
-    density: Density,
+    density: ConditionalDensity,
     observe: Callable[[Array, Array], Array],
     solve: Solve,
     problem: Problem,
@@ -107,7 +116,11 @@ def by_reweighting(
 
 
 def _reweighted(
-    rng: np.random.Generator, density: Density, estimate: Estimate, x: Array, thetas: Array
+    rng: np.random.Generator,
+    density: ConditionalDensity,
+    estimate: Estimate,
+    x: Array,
+    thetas: Array,
 ) -> Reweighted:
     rows = np.arange(len(x))
     sample = estimate.sample

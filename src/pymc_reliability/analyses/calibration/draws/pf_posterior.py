@@ -40,9 +40,11 @@ from pymc_reliability.results.tree import (
     reliability_index,
 )
 
+# Enough for a few per cent on every draw of a smooth problem.
 DEFAULT_MAX_EVALS = 50_000
 # One run serves many draws, so its error does not average out in their quantiles.
 _TARGET_COV = 0.03
+# Those that the notes give.
 _QUANTILES = (0.05, 0.5, 0.95)
 # A warning is due if more than this share of draws has a c.o.v. above the limit.
 _POOR_SHARE, _POOR_COV = 0.03, 0.3

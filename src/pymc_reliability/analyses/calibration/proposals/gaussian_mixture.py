@@ -13,6 +13,7 @@ from pymc_reliability.analyses.calibration.proposals.transport_map import (
 from pymc_reliability.core.arrays import Array, effective_size, resample
 from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
 
+# More would each rest on too few points.
 _MOST_COMPONENTS = 10
 # Keeps a covariance invertible where points repeat, relative to the frame's.
 _LEAST_VARIANCE = 1e-10
@@ -22,7 +23,7 @@ _LEAST_VARIANCE = 1e-10
 class GaussianMixture:
     """Gaussians with these ``weights``, rows of ``means`` and stack of ``covariances``.
 
-    Where a warp fits the same points better, ``transported`` holds it and the clusters behind it.
+    Where a transport map fits better, ``transported`` holds it and the mixture behind it.
     """
 
     weights: Array
@@ -36,11 +37,11 @@ class GaussianMixture:
 
     @property
     def frame(self) -> Array:
-        """The covariance within a cluster, on average."""
+        """The covariance within a component, on average."""
         return np.einsum("k,kij->ij", self.weights, self.covariances)
 
     def gaussians(self, basis: Array | None = None, factor: float = 1.0) -> list[Gaussian]:
-        """Each cluster, ``factor`` times as wide in variance.
+        """Each component, ``factor`` times as wide in variance.
 
         The orthonormal rows of ``basis`` place them in a larger space, standard across it.
         """
@@ -53,7 +54,7 @@ class GaussianMixture:
         ]
 
     def defensive(self, basis: Array | None = None) -> Proposal:
-        """The mixture with a wide copy of each cluster."""
+        """The mixture with a wide copy of each component."""
         return self.layered(basis, {1.0: 0.85, 1 + 5 / self.means.shape[1] ** 0.75: 0.15})
 
     def layered(
@@ -62,8 +63,8 @@ class GaussianMixture:
         layers: Mapping[float, float],
         transport: TransportMap | None = None,
     ) -> Proposal:
-        """Copies of each cluster: ``layers`` maps a factor on the variance to its share."""
-        shares = 0.85 * self.weights + 0.15 / len(self.weights)  # small clusters are kept in view
+        """Copies of each component: ``layers`` maps a factor on the variance to its share."""
+        shares = 0.85 * self.weights + 0.15 / len(self.weights)  # small components are kept in view
         own = Proposal.of(
             [each for factor in layers for each in self.gaussians(basis, factor)],
             np.outer(list(layers.values()), shares).ravel(),
@@ -74,7 +75,7 @@ class GaussianMixture:
         if self.transported is None:
             return own
         transport, straight = self.transported
-        # Only warped components follow a thin ridge, so some must reach far along it.
+        # Only transported components follow a thin ridge, so some must reach far along it.
         far = straight._along(
             transport.hyperparameters, 1 + 6 / len(transport.hyperparameters)
         ).layered(basis, {1.0: 1.0}, transport)
@@ -89,7 +90,7 @@ class GaussianMixture:
         return replace(self, covariances=self.covariances + (factor - 1) * explained)
 
     def modes(self) -> "GaussianMixture":
-        """With clusters that touch merged into one, the heaviest first."""
+        """With components that touch merged into one, the heaviest first."""
         gaps = self.means[:, None] - self.means
         both = self.covariances[:, None] + self.covariances
         near = np.sum(gaps * np.linalg.solve(both, gaps[..., None])[..., 0], axis=-1) < 9
@@ -112,11 +113,11 @@ def fit_gaussian_mixture(
     hierarchy: tuple[Array, Array],
     effective_samples: float = np.inf,
 ) -> GaussianMixture:
-    """As many clusters as the points can support.
+    """As many components as the points can support.
 
     A covariance leaves the shape of ``frame`` only by as much as stands out from noise.
-    Correlated points are ``effective_samples`` fewer independent ones than their weights suggest.
-    ``hierarchy`` gives the columns that may be hubs of a warp, and those that may be its leaves.
+    Correlated points count as ``effective_samples`` at most, whatever their weights suggest.
+    ``hierarchy`` gives the columns that may be hyperparameters, then the possible group effects.
     """
     size = max(1200, 120 * x.shape[1])
     effective_samples = max(min(effective_size(weights), effective_samples, size), 2.0)
@@ -203,7 +204,7 @@ def _expect(z: Array, counts: Array, parts: Sequence[Array] | Array) -> tuple[Ar
 
 
 def _split(z: Array, counts: Array) -> Array | None:
-    """The points as two clusters, if that fits them clearly better than one."""
+    """The points as two components, if that fits them clearly better than one."""
     dim, rows = z.shape[1], np.flatnonzero(counts > 1e-4 * counts.max())
     if counts.sum() < 6 * (dim + 1):
         return None

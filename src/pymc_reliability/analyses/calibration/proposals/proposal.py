@@ -1,4 +1,4 @@
-"""A density that stands in for a posterior: Gaussian mixtures, some of them warped."""
+"""A density that stands in for a posterior: Gaussian mixtures, some behind a transport map."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 
+# The polynomial terms grow with the square of their number.
 MOST_HYPERPARAMETERS = 6
-# Beyond this many standard deviations of a hub, the map goes on as a straight line.
+# Beyond this many standard deviations of a hyperparameter, the map goes on as a straight line.
 _REACH = 4.5
 
 
@@ -51,7 +52,7 @@ class TransportMap:
 
 
 def _features(h: Array) -> Array:
-    """1, the bounded hubs, their products, and the hubs themselves."""
+    """1, the bounded hyperparameters, their products, and the hyperparameters themselves."""
     count, bounded = h.shape[1], np.clip(h.T, -_REACH, _REACH)
     terms: dict[tuple[int, ...], Array] = {(i,): bounded[i] for i in range(count)}
     for degree in range(2, 4 if count < 4 else 3):
@@ -63,7 +64,7 @@ def _features(h: Array) -> Array:
 def fit_transport_map(
     x: Array, counts: Array, hyperparameters: Array, group_effects: Array
 ) -> TransportMap | None:
-    """A warp for points that are worth ``counts`` each, if it clearly beats a linear map."""
+    """A map for points with these effective ``counts``, if it clearly beats a linear map."""
     total, count = counts.sum(), len(hyperparameters)
     if not 0 < count <= MOST_HYPERPARAMETERS or not len(group_effects) or total < 15 * (count + 2):
         return None
@@ -105,7 +106,7 @@ def _log_scales(slopes: Array, square: Array, shares: Array, total: float) -> Ar
     for _ in range(4):
         excess = np.minimum(square * np.exp(-2 * slopes @ coefficients), 20.0) - 1
         coefficients += solver @ excess / 2
-    # Leaves of one variable tend to widen together, so noise pulls each toward their mean.
+    # Group effects of one variable tend to widen together, so noise pulls each toward their mean.
     common = coefficients[1:].mean(axis=1, keepdims=True)
     own = coefficients[1:] - common
     keep = np.maximum(1 - 1 / (total * np.mean(own**2) + 1e-300), 0.0)

@@ -12,8 +12,11 @@ from pymc_reliability.core.status import StatusWarning
 # The change in log q across a cell. The error is half of it at worst, and far less for a law
 # that spans several cells.
 _STEP = 0.02
+# Bounds the work for a curve that falls over very many decades.
 _MOST_CELLS = 4000
+# Edges beyond the span, as falls in log q, which widen as they go.
 _OUTSIDE_STEPS = 0.1 * np.arange(1, 100) * np.linspace(1, 4, 99)
+# Bounds the memory for a large array of laws.
 _CHUNK_NUMBERS = 2**21
 # What the curve leaves open may be this share of pf before it is worth a warning.
 TOLERATED_GAP = 0.05
@@ -161,7 +164,7 @@ def integral(curve: Curve, law: Distribution, with_draws: bool = True) -> Versio
 
 
 def outside_span(result: Versions, curve: Curve, name: str, remedy: str) -> list[StatusWarning]:
-    """A shortfall if what was not estimated matters to any of the results."""
+    """A warning if what was not estimated matters to any of the results."""
     if not result.doubtful.any():
         return []
     with np.errstate(all="ignore"):

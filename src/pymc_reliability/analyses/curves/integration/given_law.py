@@ -19,6 +19,7 @@ from pymc_reliability.graph.lowering import is_random, shape_of
 
 type Tails = Callable[[Array], tuple[Array, Array]]
 
+# An integer law with more values than this in range is as good as continuous.
 _MOST_ATOMS = 4000
 _SCIPY_FAMILIES = {"norm": "Normal", "lognorm": "LogNormal", "gumbel_r": "Gumbel"}
 

@@ -19,6 +19,7 @@ from pymc_reliability.analyses.curves.integration.cells import (
 from pymc_reliability.core.arrays import Array
 
 MEASURES = ("yearly", "given_survival", "cumulative")
+# Normal scores of the quadrature. Beyond them lies less than 1e-18.
 _SCORES = np.arange(-9.0, 9.01, 0.1)
 
 

@@ -20,7 +20,7 @@ _ACCEPTABLE_COV = 0.2
 
 
 def curve_budget(session: Session) -> Budget:
-    """The effort for all that is left of a curve."""
+    """The budget for all that is left of a curve."""
     method = session.method
     planned = _EVALS_PER_DRAW * (method.fixed_draws or 0) * session.chains
     cap = session.max_evals or _ESTIMATES * method.default_cap + planned

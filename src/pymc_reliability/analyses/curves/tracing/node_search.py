@@ -25,12 +25,15 @@ from pymc_reliability.estimators.susi.family import (
 )
 from pymc_reliability.estimators.susi.interpolation import interpolate, interpolation_error
 
+# Fewer cannot show how the curve bends, and more gain nothing beside each node's own noise.
 LEAST_NODES, MOST_NODES = 5, 24
 # The default estimator reaches a few percent on a smooth problem with this many evaluations.
 _NODE_EVALS = 5000
+# A little above what ``auto`` can work with.
 _LEAST_NODE_EVALS = 220
 # A step toward a stretch without failures keeps this share of the failures that are known.
 _MARCH = (0.005, 0.025)
+# Enough failures to see so small a share.
 _MARCH_POINTS = 150
 # Such a step waits until the interpolation error elsewhere is below this.
 _OPEN_DOUBT = 0.15

@@ -12,6 +12,7 @@ from pymc_reliability.core.arrays import Array
 
 # Families whose first parameter shifts x, or log x.
 _LOCATION = ("Normal", "LogNormal", "Gumbel", "GumbelMin", "Logistic", "Laplace", "Cauchy", "Moyal")
+# Primes, tried in turn until the rule resolves the integrand or takes this many densities.
 _LATTICE_SIZES = (61, 509, 4093)
 _LATTICE_WORK = 2e8
 # A rule resolves the integrand if the sample's own node holds less than this part of the sum.

@@ -19,9 +19,11 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.lookup import find_variable
 from pymc_reliability.results.tree import Groups
 
+# Grids for the plots. Surfaces are kept for each pair of the axes that matter most.
 _CURVE_POINTS = 33
 _SURFACE_POINTS = 17
 _SURFACE_AXES = 4
+# Samples whose densities are recorded, which is enough to tell another model apart.
 _CHECKED_SAMPLES = 16
 
 

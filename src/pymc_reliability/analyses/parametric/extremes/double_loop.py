@@ -9,7 +9,9 @@ from pymc_reliability.analyses.reweighting.parameter_box import Box
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 
+# Points along each axis, by the number of axes, so that a grid takes under ten runs.
 _GRID_POINTS = {1: 5, 2: 3, 3: 2}
+# After this many halvings, neighbours differ by less than their noise.
 _REFINEMENTS = 3
 
 

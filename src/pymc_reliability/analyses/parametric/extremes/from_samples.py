@@ -27,6 +27,7 @@ from pymc_reliability.core.failure_sample import FailureSample, family_error
 NEGLIGIBLE = 0.05
 # A mean relative change of the failures' depth that changes pf by a few per cent.
 _SLIGHT = 0.15
+# Below the log of the least float. It stands for a pf of 0 in a search.
 _LOG_TINY = -750.0
 
 

@@ -14,6 +14,7 @@ from pymc_reliability.core.estimate import Estimate
 _UNTRIED = 0.3
 # A run with a larger c.o.v. is mostly far too low, and would pass for a minimum.
 _USELESS_COV = 0.4
+# Ends the search where there is no cap.
 _MOST_PILOTS = 24
 
 

@@ -31,12 +31,15 @@ from pymc_reliability.estimators.subset import Subset
 
 # A smaller run is too noisy to guide a search.
 LEAST_GUIDE_EVALS = 400
+# Failures that are moved along each axis. If all agree, few others can disagree.
 _TREND_SAMPLES = 32
 # The net share of failures that makes a trend likely.
 _LEANS = 0.6
+# The precision at which a pilot run can tell two places apart.
 _PILOT_COV = 0.15
 # Standard errors that a slope must reach to overrule a trend or a finished search.
 _STRONG = 4.0
+# The most failures of one end that are tried at the other.
 _SHARED_SAMPLES = 500
 # The gain in log pf that is allowed for when a search was cut short.
 _UNFINISHED_DOUBT = 0.5

@@ -25,6 +25,7 @@ from pymc_reliability.core.failure_sample import FailureSample
 
 # A surrogate cannot measure its own error. This part of its rise in Φ⁻¹(pf) stands in for it.
 NOMINAL_ERROR = {"intervening": 0.1, "linear": 0.25}
+# The nearest ones, which carry the slopes of pf where there is no score.
 _DESIGN_POINTS = 4
 
 

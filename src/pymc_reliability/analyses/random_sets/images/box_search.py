@@ -16,9 +16,12 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.problem import GRADIENT_COST
 
+# Descents in each box: from the centre, and from the best points of the screen.
 STARTS = 3
+# The screen holds every corner up to this many positions, and a few inner points.
 _ALL_CORNERS_UP_TO = 4
 _INTERIOR_POINTS = 4
+# A descent that needs more is cut short, and says how low it might still go.
 _ITERATIONS = 25
 # The first differences are wide, to see past steps and a solver's noise.
 _FIRST_STEP, _STEP = 0.25, 1e-3

@@ -20,6 +20,7 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.enclosures.intervals import times
 
+# In evaluations: it computes two ends.
 ENCLOSURE_COST = 2
 # An end known to this share of g's range over the box counts as found.
 _TOLERANCE = 1e-7
@@ -27,6 +28,7 @@ _TOLERANCE = 1e-7
 _PROGRESS = 0.01
 # Rounds spent looking for a NaN which the enclosure cannot rule out.
 _NAN_ROUNDS = 3
+# Bounds the memory of the open boxes.
 _ROWS_AT_ONCE = 2**14
 
 
@@ -106,7 +108,7 @@ class _Tree:
         return self.found.crosses(boxes.bound, self.threshold[boxes.row], boxes.row)
 
     def _affordable(self, boxes: _Boxes) -> _Boxes:
-        """As many as the allowance covers: those in doubt first, and the cheaper rows first."""
+        """As many as the budget covers: those in doubt first, and the cheaper rows first."""
         cost = self.bounder.least_cost
         ahead = (self.found.used + cost * np.bincount(boxes.row, minlength=len(self.floor)))[
             boxes.row

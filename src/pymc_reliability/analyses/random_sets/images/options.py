@@ -22,6 +22,7 @@ from pymc_reliability.graph.backends.batched import has_blackbox
 from pymc_reliability.graph.lookup import find_variable
 
 IMAGE_METHODS = ("auto", "enclosure", "search", "vertices", "monotone")
+# A million corners for each box.
 _MOST_VERTEX_POSITIONS = 20
 _SIGNS = {"increasing": 1, "decreasing": -1}
 

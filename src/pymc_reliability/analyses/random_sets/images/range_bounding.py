@@ -1,7 +1,7 @@
 """The image of a focal box: the least and the greatest g over it.
 
 A row of standard normals picks a box, and a position in the unit cube picks a point of it.
-Every imager minimises ``side`` × g, so ``LEAST`` and ``GREATEST`` share one code.
+Every range bounder minimises ``side`` × g, so ``LEAST`` and ``GREATEST`` share one code.
 """
 
 from dataclasses import dataclass
@@ -65,7 +65,7 @@ class Images(NamedTuple):
 
 @dataclass(frozen=True)
 class ImageRequest:
-    """What an imager may spend, and what it must find out.
+    """What a range bounder may spend, and what it must find out.
 
     It must tell on which side of ``threshold`` each end lies, and find it within ``precision``.
     ``eval_budget`` is for the whole batch, and ``per_box`` for any one box of it.

@@ -13,6 +13,7 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.problem import GRADIENT_COST
 
+# Newton steps toward failure, which go no further out than the second number.
 _WALK_STEPS = 5
 _FARTHEST = 8.0
 

@@ -97,7 +97,7 @@ class FocalGraph:
 
 @dataclass(frozen=True)
 class FocalFunction:
-    """A :class:`FocalGraph` in the form that the imagers take."""
+    """A :class:`FocalGraph` in the form that range bounders take."""
 
     graph: FocalGraph
     backend: Backend | None = None

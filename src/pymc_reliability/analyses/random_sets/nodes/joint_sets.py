@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from pymc_reliability.core.arrays import Array
 
+# Bounds the memory.
 _BATCH_NUMBERS = 2**18
 
 

@@ -15,8 +15,11 @@ from pymc_reliability.core.estimate import DesignPoint, Wedge
 from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
 from pymc_reliability.core.problem import DIFFERENCE_STEP, GRADIENT_COST, Problem
 
+# Only the likeliest cut sets are refined.
 _MOST_POINTS = 300
+# Past this β, pf is 0 in floating point.
 _FARTHEST = 40.0
+# Tangent planes converge in a few steps or not at all.
 _STEPS = 12
 
 
@@ -84,7 +87,7 @@ def nearest_failure(planes: Array) -> Array | None:
 def corner_points(
     planes: Planes, cuts: Sequence[Sequence[int]], tolerance: float
 ) -> list[DesignPoint]:
-    """The design points of the cut sets, the likeliest first, as far as the allowance goes."""
+    """The design points of the cut sets, the likeliest first, as far as the budget goes."""
     modes = sorted({i for cut in cuts for i in cut})
     if not cuts or not planes.affords(len(modes)):
         return []

@@ -12,10 +12,12 @@ from scipy.special import ndtr
 
 from pymc_reliability.core.arrays import Array
 
+# A pilot's wide draws have this standard deviation, so that a few reach as far as failure.
 PILOT_SPREAD = 3.0
 # Depths, in standard deviations toward failure, that the two parts of a pilot sample measure.
 _NEAR = np.array([-1.0, 0.0, 1.0])
 _FAR = np.arange(2.0, 8.0)
+# The depth of failure for a mode that cannot fail.
 _NEVER = 40.0
 # Modes whose scales lie within this factor are left as they are.
 _ALIKE = 2.0

@@ -1,4 +1,4 @@
-"""The exact imager for a system whose modes are all linear in its imprecise inputs."""
+"""The exact range bounder for a system whose modes are all linear in its imprecise inputs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

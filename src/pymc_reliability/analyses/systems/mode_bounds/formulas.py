@@ -11,6 +11,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import ModeSample
 from pymc_reliability.estimators.form import both_exceed
 
+# With fewer effective failures of a mode, its overlap with others counts as unknown.
 _FEW_SAMPLES = 30
 
 

@@ -23,6 +23,7 @@ from pymc_reliability.core.arrays import Array
 type Modes = Callable[[Array], Array]
 
 _TINY = 1e-300
+# Ends a search that keeps meeting new linear pieces of the bound.
 _MOST_PIECES = 30
 
 
