@@ -17,7 +17,7 @@ def funnel():
     clusters = fit_gaussian_mixture(
         rng, x, np.ones(3000), np.eye(3), (np.array([0]), np.array([1, 2]))
     )
-    assert clusters.warped is not None
+    assert clusters.transported is not None
     return clusters.defensive()
 
 

@@ -4,10 +4,13 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import pymc_reliability as pmr
-from pymc_reliability.analyses.parametric import intervening
 from pymc_reliability.analyses.parametric.augmented.augmented_space import Instrumental
 from pymc_reliability.analyses.parametric.augmented.marginal_density import marginal_density
-from pymc_reliability.analyses.parametric.intervening.surrogate import PowerLaw
+from pymc_reliability.analyses.parametric.intervening.surrogate import (
+    PowerLaw,
+    Surrogate,
+    intervening_variables,
+)
 from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.reweighting.parameter_box import Box, differenced, minima
 from pymc_reliability.graph.backends import batched_linalg
@@ -102,7 +105,8 @@ def test_intervening_surrogate_is_exact_for_a_linear_gaussian_problem():
 
     box = Box(np.array([-0.5, -0.5, 0.8, 0.8]), np.array([0.5, 0.5, 1.2, 1.2]))
     law = PowerLaw.matching(np.zeros(2), 3 * np.sqrt(2), -np.ones(2), np.zeros(2), np.ones(2))
-    surrogate = intervening(law, transform, np.ones(2), box, box.centre)
+    variables = intervening_variables(law, transform, np.ones(2), box, box.centre)
+    surrogate = Surrogate.of(*variables, box, box.centre)
     thetas = box.scan(np.random.default_rng(0))
     exact = -(3 * np.sqrt(2) - thetas[:, :2].sum(axis=1)) / np.hypot(*thetas[:, 2:].T)
     gradient = np.array([0.5**0.5, 0.5**0.5, 1.5, 1.5])

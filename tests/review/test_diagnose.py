@@ -1,7 +1,7 @@
-import ast
 import json
 import re
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,7 @@ import xarray as xr
 
 import pymc_reliability as pmr
 from models import piecewise_trap, sums
+from pymc_reliability.core.status import Status
 from pymc_reliability.results.limits import LIMITS
 from validation.suite import BASELINES
 
@@ -145,17 +146,9 @@ def test_every_shortfall_is_a_failed_check_at_the_top(by_auto):
     assert "novel: One. Two." in repr(checks)
 
 
-def statuses_in_the_source():
-    for path in (ROOT / "src").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Shortfall":
-                literals = (each for arg in node.args[:1] for each in ast.walk(arg))
-                yield from (each.value for each in literals if isinstance(each, ast.Constant))
-
-
 def test_the_manual_lists_every_check_and_status():
     page = (ROOT / "docs" / "diagnostics.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"^\| `(\w+)` \|", page, flags=re.MULTILINE))
-    statuses = set(statuses_in_the_source())
+    statuses = set(get_args(Status.__value__))
     assert "no_failures" in statuses
     assert {*LIMITS, *statuses} - listed == set()

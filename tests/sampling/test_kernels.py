@@ -38,6 +38,7 @@ def test_kernel_leaves_its_target_invariant(name):
 def test_a_wrong_kernel_fails():
     class TooLittleNoise:
         widest = 1.0
+        may_stand_still = False
 
         def propose(self, rng, u, width, out):
             out[:] = np.sqrt(1 - width**2) * u + 0.93 * width * rng.standard_normal(u.shape)

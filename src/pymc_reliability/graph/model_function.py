@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered, SumTo1
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -145,7 +144,7 @@ class ModelFunction:
         """g and its gradient in u, or None if some operation has no derivative."""
         try:
             return self.batched.with_gradient()
-        except (NullTypeGradError, NotImplementedError):
+        except Exception:  # PyTensor raises errors of many kinds, as for an integer g
             return None
 
     @cached_property

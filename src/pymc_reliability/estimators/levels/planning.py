@@ -128,7 +128,7 @@ def _next_wave[R: SubsetRun](
         count = owed
         if owed <= 0:  # runs far smaller than the earlier ones would add little
             count = min(budget.chains, int(wanted / cost / max(run.size for run in runs) + 0.5))
-        count = min(count, int(wanted / cost / (_SMALLEST_RUN * kind.settings.least_draws)))
+        count = min(count, int(wanted / cost / _smallest_useful(kind.settings, runs)))
         count = max(count, int(wanted / cost / _LARGEST_RUN)) if count else 0
         draws = int(wanted / cost / max(count, 1) + 0.5)
     return _Wave(count, draws, left // count) if count > 0 else None
@@ -141,3 +141,9 @@ def _first_run[R: SubsetRun](left: float, kind: RunKind[R], chains: int) -> _Wav
     draws = kind.settings.draws or int(max(min(DEFAULT_DRAWS, share / cost), 2 * least))
     eval_budget = min(left, max(2 * share, kind.first_overrun * cost * draws))
     return _Wave(1, draws, eval_budget) if draws <= left else None
+
+
+def _smallest_useful(settings: LevelSettings, runs: Sequence[SubsetRun]) -> float:
+    """The draws of a run worth making. Under a tight cap, a third of the largest so far will do."""
+    beside_others = max(max(run.size for run in runs) / 3, 2 * settings.least_draws)
+    return min(_SMALLEST_RUN * settings.least_draws, beside_others)
