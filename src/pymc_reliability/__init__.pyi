@@ -35,9 +35,13 @@ from .inputs.copulas.dependence import from_kendall_tau as from_kendall_tau
 from .inputs.copulas.dependence import from_pearson as from_pearson
 from .inputs.copulas.elliptical import GaussianCopula as GaussianCopula
 from .inputs.copulas.elliptical import StudentTCopula as StudentTCopula
+from .inputs.empirical import Empirical as Empirical
+from .inputs.extremes import GEV as GEV
+from .inputs.extremes import GeneralizedPareto as GeneralizedPareto
 from .inputs.gumbel import GumbelMin as GumbelMin
 from .inputs.marginal import Marginal as Marginal
 from .inputs.moments import from_moments as from_moments
+from .inputs.scipy_law import from_scipy as from_scipy
 from .plots.calibration import plot_calibrated as plot_calibrated
 from .plots.calibration import plot_updating as plot_updating
 from .plots.curves import plot_curve as plot_curve

@@ -53,6 +53,9 @@ class FORM(Method):
 
     explore: bool = True
 
+    def rows_held(self, budget: Budget) -> float:
+        return _EXPLORING_EVALS if self.explore else 10
+
     def run(
         self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
     ) -> Estimate:

@@ -18,6 +18,8 @@ from pymc_reliability.estimators.levels.settings import LevelSettings
 LEAST_ADAPTIVE_EVALS = 200
 # Design points that only centre a proposal need no more than this, in standard normal units.
 SAMPLING_TOLERANCE = 0.1
+# The points behind an estimate to 5%, and the copies of them that pooling and the tree make.
+_USUAL_SAMPLE, _COPIES = 2000, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +74,11 @@ class Method(ABC):
     def planned_evals(self, chains: int) -> int:
         """About how many evaluations the settings ask for; 0 if they leave that open."""
         return (self.fixed_draws or 0) * chains
+
+    def rows_held(self, budget: Budget) -> float:
+        """About how many points it keeps in memory at once, counting working copies."""
+        asked = self.planned_evals(budget.chains) or _USUAL_SAMPLE
+        return _COPIES * min(asked, budget.max_evals or asked)
 
     def with_cap(self, budget: Budget) -> Budget:
         """``budget``, with the default cap if it has none."""

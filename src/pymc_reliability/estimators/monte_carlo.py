@@ -49,6 +49,10 @@ class MonteCarlo(DrawingMethod):
     reads_signs_only = True
     mode_scaling = "none"
 
+    def rows_held(self, budget: Budget) -> float:
+        """It works in batches of a fixed size, and keeps a fixed number of failures."""
+        return budget.chains
+
     def run(
         self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
     ) -> Estimate:

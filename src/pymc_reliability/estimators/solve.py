@@ -7,10 +7,14 @@ import numpy as np
 from pymc_reliability.core.budget import Budget, TooFewEvaluations
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
+
+# A point's g, weight, family and run.
+_NUMBERS_BESIDE_U = 4
 
 
 def solve(
@@ -29,6 +33,11 @@ def solve(
             f"{method.min_evals * limit_state.most_evals_per_row} evaluations for each estimate. "
             "Raise it."
         )
+    require_memory(
+        (rows := method.rows_held(budget)) * (limit_state.dim + _NUMBERS_BESIDE_U),
+        f'method="{method.name}" would hold {rows:,.0f} points of {limit_state.dim:,} inputs',
+        "Lower draws, chains or max_evals.",
+    )
     if (system := limit_state.system) is None:
         estimate = method.run(rng, problem, law, budget)
     else:

@@ -9,7 +9,7 @@ from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.input_law import InputLaw, SubsetRuns
-from pymc_reliability.estimators.levels.planning import planned_runs
+from pymc_reliability.estimators.levels.planning import DEFAULT_DRAWS, planned_runs
 from pymc_reliability.estimators.levels.pooling import SUBSET, pool
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.method import Method
@@ -101,6 +101,11 @@ class Subset(LevelSettings, Method):
 
     def planned_evals(self, chains: int) -> int:
         return _USUAL_LEVELS * super().planned_evals(chains)
+
+    def rows_held(self, budget: Budget) -> float:
+        """Two levels of the run under way, and the failures of every run."""
+        rows = (self.draws or DEFAULT_DRAWS) * (budget.chains + 2)
+        return min(rows, budget.max_evals or rows)
 
     def with_cap(self, budget: Budget) -> Budget:
         """With no target, ``chains`` runs are made to their end, and need no cap."""

@@ -10,29 +10,33 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
+from pymc_reliability.graph.sizing import sizing_sources
+
 _CACHE: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
 def cached[T](
     model: pm.Model, key: Hashable, roots: Sequence[Variable], build: Callable[[], T]
 ) -> T:
-    """``build()``, kept with the model until it grows or data under ``roots`` change size."""
+    """``build()``, kept with the model until it grows or data change a shape under ``roots``."""
     store = _CACHE.setdefault(model, {})
     if key in store:
-        shared, sizes, value = store[key]
-        if sizes == _sizes(model, shared):
+        watched, state, value = store[key]
+        if state == _state(model, *watched):
             return value
-    shared = [
-        x
-        for x in ancestors(roots)
-        if isinstance(x, SharedVariable) and isinstance(x.type, TensorType)
-    ]
-    store[key] = shared, _sizes(model, shared), build()
+    data = data_under(roots)
+    sizing = sizing_sources(roots) if data else set()
+    watched = data, [x for x in data if x in sizing]
+    store[key] = watched, _state(model, *watched), build()
     return store[key][2]
 
 
-def _sizes(model: pm.Model, shared: Sequence[Variable]) -> list[Any]:
-    values = [x.get_value(borrow=True) for x in shared]
-    # An integer may be a length.
-    sizes = [v.tolist() if v.dtype.kind == "i" and v.size < 4 else v.shape for v in values]
-    return [len(model.named_vars), *sizes]
+def data_under(roots: Sequence[Variable]) -> list[Variable]:
+    """The ``pm.Data`` and lengths of dimensions that ``roots`` depend on."""
+    shared = (x for x in ancestors(roots) if isinstance(x, SharedVariable))
+    return [x for x in shared if isinstance(x.type, TensorType)]
+
+
+def _state(model: pm.Model, data: Sequence[Variable], sizing: Sequence[Variable]) -> list[Any]:
+    shapes = [x.get_value(borrow=True).shape for x in data]
+    return [len(model.named_vars), shapes, [x.get_value(borrow=True).tobytes() for x in sizing]]

@@ -4,16 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from math import prod
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random import basic as rv
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -21,13 +22,21 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_reliability.core.checks import require_memory
+from pymc_reliability.core.memory import require_memory
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.laws.derived import truncated
+from pymc_reliability.graph.backends.stabilising import known_to_be_stable
+from pymc_reliability.graph.laws.continuous import CONTINUOUS, LOG_GAMMA
+from pymc_reliability.graph.laws.from_logcdf import NoUsableCdf
 from pymc_reliability.graph.laws.law import Law
-from pymc_reliability.graph.laws.of_variable import LAWS, law_from_logcdf, law_of
+from pymc_reliability.graph.laws.of_expression import law_of_expression
+from pymc_reliability.graph.laws.of_variable import law_of
 from pymc_reliability.graph.laws.ops import categorical, quantile
+from pymc_reliability.graph.sizing import Dependents, dependents
+from pymc_reliability.graph.traversal import inner_outputs, is_constant, is_random
+
+# The share of each variance that is added to a covariance which rounding has made singular.
+JITTER = 1e-10
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,15 @@ class Requirement:
     holds: Variable
 
 
+@dataclass(frozen=True)
+class Draw:
+    """A random variable that is lowered by a rule of ours, with the columns that it takes."""
+
+    name: str
+    variable: Variable
+    blocks: tuple[Block, ...]
+
+
 class Lowering:
     """Turns model variables into expressions of ``u``, taking columns as it meets them.
 
@@ -70,7 +88,9 @@ class Lowering:
         self.requirements: list[Requirement] = []
         self.name = "an unnamed distribution"
         self._done: dict[Variable, Variable] = dict(replace or {})
-        self._inlined: dict[Apply, list[Variable]] = {}
+        self.draws: list[Draw] = []
+        self.inlined: dict[Apply, list[Variable]] = {}
+        self._own_blocks: list[Block] = []
         self._examples = dict(examples or {})
 
     def lower(self, variable: Variable) -> Variable:
@@ -84,9 +104,7 @@ class Lowering:
             elif node is None or isinstance(top.type, RandomType):
                 self._done[top] = top
             elif isinstance(node.op, RandomVariable | SymbolicRandomVariable):
-                outer, self.name = self.name, top.name or self.name
-                self._done[top] = lower_random(node.op, top, self).astype(top.dtype)
-                self.name = outer
+                self._lower_draw(top)
             elif isinstance(node.op, Shape | Shape_i) and is_random(node.inputs[0]):
                 # Asking for a shape must not make the variable an input.
                 shape = np.array(self.shape_of(node.inputs[0]), dtype="int64")
@@ -98,6 +116,18 @@ class Lowering:
             else:
                 self._rebuild(node)
         return self._done[variable]
+
+    def _lower_draw(self, variable: Variable) -> None:
+        outer = self.name, self._own_blocks
+        self.name, self._own_blocks = variable.name or self.name, []
+        try:
+            lowered = lower_random(variable.owner.op, variable, self)
+        except NoUsableCdf as error:
+            raise InputError(f"'{self.name}' {error}") from error.__cause__
+        self._done[variable] = lowered.astype(variable.dtype)
+        if variable.owner not in self.inlined:
+            self.draws.append(Draw(self.name, variable, tuple(self._own_blocks)))
+        self.name, self._own_blocks = outer
 
     def lowered(self, variable: Variable) -> Variable | None:
         """The expression for ``variable`` if it has been needed so far."""
@@ -126,21 +156,41 @@ class Lowering:
     def inline(self, variable: Variable) -> Variable:
         """Lower the inner graph of a variable that is defined by one."""
         node = variable.owner
-        if node not in self._inlined:
-            self._inlined[node] = _inner_outputs(node)
-        return self.lower(self._inlined[node][variable.index])
+        if node not in self.inlined:
+            self.inlined[node] = inner_outputs(node)
+        return self.lower(self.inlined[node][variable.index])
 
     def value_of(self, variable: Variable) -> Any:
         """A variable's value at the medians, for sizes and the like."""
         lowered = self.lower(variable)
         return evaluate([lowered], {self.u: np.zeros(self.dim), **self._examples})[0]
 
+    def lengths(self, variable: Variable) -> tuple[int, ...]:
+        """The value of a size, which must be the same in every draw."""
+        lowered = self.lower(variable)
+        if lowered in self._dependents(lowered).varying:
+            self._refuse_random_length()
+        return tuple(int(n) for n in np.atleast_1d(self.value_of(variable)))
+
     def shape_of(self, variable: Variable) -> tuple[int, ...]:
         if None not in variable.type.shape:
             return tuple(variable.type.shape)
         if variable in self._done or not is_random(variable):
+            lowered = self.lower(variable)
+            if lowered in self._dependents(lowered).ragged:
+                self._refuse_random_length()
             return tuple(self.value_of(variable).shape)
         return shape_of(variable, self._done, {self.u: np.zeros(self.dim), **self._examples})
+
+    def _dependents(self, lowered: Variable) -> Dependents:
+        return dependents([lowered], [self.u, *self._examples])
+
+    def _refuse_random_length(self) -> NoReturn:
+        raise InputError(
+            f"The length of '{self.name}' differs from one draw to the next, and the number of "
+            "inputs must be fixed. Declare as many as could ever be needed, and use the first n: "
+            'pm.Gamma("x", 2, 1, shape=40)[:n] in place of shape=n.'
+        )
 
     def draw_shape(self, variable: Variable, params: Sequence[Variable]) -> tuple[int, ...]:
         """The shape of a univariate variable, from its size or else from its parameters."""
@@ -152,7 +202,7 @@ class Lowering:
             component = self.shape_of(node.inputs[2])
             shapes.append(component[:-1] if len(node.inputs) == 3 else component)
         elif not isinstance(node.inputs[1].type, NoneTypeT | RandomType) and _has_size(node):
-            shapes.append(tuple(int(n) for n in self.value_of(node.inputs[1])))
+            shapes.append(self.lengths(node.inputs[1]))
         try:
             return np.broadcast_shapes(*shapes)
         except ValueError:
@@ -165,6 +215,7 @@ class Lowering:
         """Fresh standard normals: the next unused columns of ``u``."""
         block = Block(self.name, self.dim, shape)
         self.blocks.append(block)
+        self._own_blocks.append(block)
         self.dim = block.columns.stop
         require_memory(100 * self.dim, f"'{self.name}' has shape {shape}", "Use fewer inputs.")
         if not shape:
@@ -183,13 +234,6 @@ class Lowering:
         return pt.switch(pt.isnan(x), 0.0, x) if law.discrete else x
 
 
-def is_random(variable: Variable) -> bool:
-    """Whether the variable is itself a draw, as opposed to a function of draws."""
-    return variable.owner is not None and isinstance(
-        variable.owner.op, RandomVariable | SymbolicRandomVariable
-    )
-
-
 def shape_of(
     variable: Variable,
     replace: Mapping[Variable, Variable] | None = None,
@@ -201,6 +245,7 @@ def shape_of(
     if not is_random(variable):
         return Lowering(replace, examples).shape_of(variable)
     scratch, node = Lowering(replace, examples), variable.owner
+    scratch.name = variable.name or scratch.name
     if isinstance(node.op, RandomVariable):
         shapes = [
             tuple(pt.constant(n, dtype="int64") for n in scratch.shape_of(x))
@@ -209,20 +254,8 @@ def shape_of(
             for x in node.inputs
         ]
         lengths = node.op.infer_shape(node, shapes)[1]
-        return tuple(int(scratch.value_of(pt.as_tensor(n))) for n in lengths)
-    return scratch.shape_of(_inner_outputs(node)[variable.index])
-
-
-def _inner_outputs(node: Apply) -> list[Variable]:
-    """A copy of the node's inner graph that hangs from its very inputs."""
-    graph = node.op.fgraph
-    graph = graph.unfreeze() if hasattr(graph, "unfreeze") else graph
-    outer = dict(zip(graph.inputs, node.inputs, strict=True))
-    for inner in toposort(graph.outputs, blockers=graph.inputs):
-        copy = inner.clone_with_new_inputs([outer.get(x, x) for x in inner.inputs], strict=False)
-        for old, new in zip(inner.outputs, copy.outputs, strict=True):
-            outer[old], new.name = new, None
-    return [outer.get(x, x) for x in graph.outputs]
+        return tuple(scratch.lengths(pt.as_tensor(n))[0] for n in lengths)
+    return scratch.shape_of(inner_outputs(node)[variable.index])
 
 
 def _has_size(node: Apply) -> bool:
@@ -239,10 +272,10 @@ def lower_random(op: Any, variable: Variable, lowering: Lowering) -> Variable:
             lowering.lower(parent)
         return lowering.at_score(law, params, lowering.normals(shape))
     if isinstance(op, TruncatedRV):
-        return _lower_truncated(op, variable, lowering)
+        return _lower_truncated(variable, lowering)
     if isinstance(op, SymbolicRandomVariable):
         return lowering.inline(variable)
-    if type(op).__name__ in ("FlatRV", "HalfFlatRV"):
+    if isinstance(op, FlatRV | HalfFlatRV):
         raise InputError(
             f"'{lowering.name}' has an improper prior, so pf is not defined. Give it a proper "
             "distribution, or pass its calibration as posterior=."
@@ -253,17 +286,13 @@ def lower_random(op: Any, variable: Variable, lowering: Lowering) -> Variable:
     )
 
 
-def _lower_truncated(op: TruncatedRV, variable: Variable, lowering: Lowering) -> Variable:
-    inputs = variable.owner.inputs
-    base = law_from_logcdf(op.base_rv_op.make_node(*inputs[:-2]).default_output())
-    if base is None:
+def _lower_truncated(variable: Variable, lowering: Lowering) -> Variable:
+    if (found := law_of_expression(variable)) is None:
         raise InputError(
             f"'{lowering.name}' truncates a distribution that has no CDF. Truncate a standard "
             "family and transform the result."
         )
-    params = [*base[1], *inputs[-2:]]
-    z = lowering.normals(lowering.shape_of(variable))
-    return lowering.at_score(truncated(base[0]), params, z)
+    return lowering.at_score(*found, lowering.normals(lowering.shape_of(variable)))
 
 
 @lower_random.register
@@ -284,7 +313,7 @@ def _lower_categorical(op: rv.CategoricalRV, variable: Variable, lowering: Lower
 @lower_random.register
 def _lower_mv_normal(op: rv.MvNormalRV, variable: Variable, lowering: Lowering) -> Variable:
     mean, cov = (lowering.lower(x).astype("float64") for x in variable.owner.inputs[2:])
-    factor = pt.linalg.cholesky(cov)
+    factor = cholesky_factor(cov)
     symmetric = abs(cov - cov.mT) <= 1e-8 * abs(cov).max()
     lowering.require("cov must be symmetric and positive definite", ~pt.isnan(factor) & symmetric)
     z = lowering.normals(lowering.shape_of(variable))
@@ -295,10 +324,23 @@ def _lower_mv_normal(op: rv.MvNormalRV, variable: Variable, lowering: Lowering) 
 
 @lower_random.register
 def _lower_dirichlet(op: rv.DirichletRV, variable: Variable, lowering: Lowering) -> Variable:
-    z = lowering.normals(lowering.shape_of(variable))
-    parts = lowering.at_score(LAWS["GammaRV"], [variable.owner.inputs[2], pt.constant(1.0)], z)
+    a, z = variable.owner.inputs[2], lowering.normals(lowering.shape_of(variable))
+    parts = lowering.at_score(CONTINUOUS[pm.Gamma], [a, pt.constant(1.0)], z)
+    total = parts.sum(axis=-1, keepdims=True)
+    if is_constant(a) and np.all(lowering.value_of(a) >= 0.5):
+        return parts / total
+    # With small concentrations every part may underflow.
+    logs = lowering.at_score(LOG_GAMMA, [a], z)
+    scaled = known_to_be_stable(pt.exp(logs - logs.max(axis=-1, keepdims=True)))
+    parts = pt.switch(total > 1e-290, parts, scaled)
     return parts / parts.sum(axis=-1, keepdims=True)
 
 
-def depends_on(outputs: Sequence[Variable], variable: Variable) -> bool:
-    return any(x is variable for x in ancestors(outputs))
+def cholesky_factor(cov: Variable) -> Variable:
+    """The lower factor. A matrix that is singular by rounding gets a little on its diagonal."""
+    factor = pt.linalg.cholesky(cov)
+    if is_constant(cov) and not np.isnan(evaluate([factor])[0]).any():
+        return factor
+    failed = pt.isnan(factor).any(axis=(-2, -1), keepdims=True)
+    jitter = JITTER * abs(cov) + np.finfo(float).tiny
+    return pt.linalg.cholesky(cov + failed * pt.eye(cov.shape[-1]) * jitter)

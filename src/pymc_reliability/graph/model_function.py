@@ -1,7 +1,7 @@
 """A model's limit state as a batched function of standard normals."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Ordered, SumTo1
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -19,25 +18,14 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.cache import cached
-from pymc_reliability.graph.laws.law import Law
-from pymc_reliability.graph.laws.of_variable import law_of
-from pymc_reliability.graph.lowering import Lowering, depends_on, shape_of
+from pymc_reliability.graph.check.comparison import Lowered
+from pymc_reliability.graph.check.watch import CheckedFunction, Watch
+from pymc_reliability.graph.constraints import refuse_constraints
+from pymc_reliability.graph.lowering import Lowering, shape_of
+from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import structure_of
+from pymc_reliability.graph.traversal import depends_on
 from pymc_reliability.solvers.graph_nodes import nan_where_solver_failed
-
-
-def _refuse_constraints(model: pm.Model, used: set[Variable]) -> None:
-    """A transform that narrows a variable changes what ``pm.sample`` draws, but not our map."""
-    for x in used.intersection(model.root.free_RVs):
-        transform = model.root.rvs_to_transforms[x]
-        parts = getattr(transform, "transform_list", [transform])
-        found = law_of(x) if transform is not None else None
-        unbounded = found is not None and found[0].support is Law.support
-        if any(isinstance(p, Ordered | SumTo1) or (p and unbounded) for p in parts):
-            raise InputError(
-                f"'{x.name}' has a transform ({transform.name}) that changes its prior. State the "
-                "constraint in the distribution itself, with pm.Truncated or pt.sort."
-            )
 
 
 class ModelFunction:
@@ -56,7 +44,7 @@ class ModelFunction:
     ) -> None:
         self.name = g.name or "g"
         self.given = list(given)
-        _refuse_constraints(model, set(ancestors([g, *extras], blockers=given)) - set(given))
+        refuse_constraints(model, set(ancestors([g, *extras], blockers=given)) - set(given))
         shapes = [shape_of(x) for x in given]
         self.placeholders = [
             pt.tensor(x.name, dtype=x.dtype, shape=shape)
@@ -81,11 +69,12 @@ class ModelFunction:
         self._fixed_requirements = fixed, NumpyFunction([], [r.holds for r in fixed])
         self.structure = structure_of(lowering.lower(g))
         self.expression = self._guarded(value)
-        self.batched = Batched(self.inputs, [self.expression])
+        source = Lowered(g, self.given, self.placeholders, lowering, value)
+        self.batched: Batched = CheckedFunction(self.inputs, self.expression, source)
 
         # What a result shows: all that g is made from, short of calling a solver again.
         upstream = set(ancestors([g, *extras], blockers=given)) - set(given)
-        used = set(ancestors(reached))
+        used = set(ancestors(reached)) - dependents(reached, self.inputs).ragged
         named = [x for x in (*model.root.free_RVs, *model.root.deterministics) if x in upstream]
         self.variables: dict[str, Variable] = {
             x.name: lowered
@@ -178,6 +167,8 @@ class ModelFunction:
         for requirement in self._random_requirements:
             if not Batched(self.inputs, [requirement.holds])(*row)[0][0]:
                 text += f" ('{requirement.name}' has invalid parameters there: {requirement.text})"
+        if self.batched.last_failure:
+            text += f" ({self.batched.last_failure})"
         return text
 
     def limit_state(self, *given: Any, backend: Backend | None = None) -> "GraphLimitState":
@@ -232,6 +223,13 @@ class GraphLimitState(LimitState):
     def in_process(self) -> bool:
         """A system with a solver keeps a ledger of its modes, which a worker's copy would lose."""
         return self.function.structure is not None and self.function.calls_solver
+
+    def report_to(self, watch: Watch, failures: Iterable[Array] = ()) -> None:
+        """For evaluations that ``watch`` may not see, as those in a worker."""
+        if isinstance(function := self.function.batched, CheckedFunction):
+            watch.before_use(function, self.given, self.backend)
+            for u in failures:
+                watch.saw_failure(function, [u, *self.given], self.backend)
 
     def physical(self, u: Array) -> dict[str, Array]:
         return self.function.physical(*self._arguments(u))

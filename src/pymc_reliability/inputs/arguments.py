@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
@@ -52,7 +51,3 @@ def as_level(level: Any) -> Variable:
     if (known := known_value(level)) is not None and not np.all((known >= 0) & (known <= 1)):
         raise InputError(f"level must lie between 0 and 1, as a copula's elements do, not {known}.")
     return as_float(level)
-
-
-def is_constant(*variables: Variable) -> bool:
-    return all(isinstance(x, Constant) for x in graph_inputs(variables))

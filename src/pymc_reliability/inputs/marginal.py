@@ -12,27 +12,45 @@ from pytensor.graph.replace import _vectorize_node
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.laws.from_logcdf import NoUsableCdf
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.level_scores import score_of
-from pymc_reliability.graph.laws.of_variable import law_of
-from pymc_reliability.graph.laws.ops import LawOp, quantile
-from pymc_reliability.graph.lowering import is_random, shape_of
-from pymc_reliability.inputs.arguments import as_level, is_constant, naming_errors
+from pymc_reliability.graph.laws.of_expression import law_of_expression
+from pymc_reliability.graph.laws.of_variable import BoundLaw
+from pymc_reliability.graph.laws.ops import LawOp, Stated, quantile
+from pymc_reliability.graph.lowering import shape_of
+from pymc_reliability.graph.traversal import draws_anew, is_constant, is_random
+from pymc_reliability.inputs.arguments import as_level, naming_errors
+from pymc_reliability.inputs.scipy_law import from_scipy, is_scipy_distribution
 
 
-def univariate_law(dist: Any, role: str) -> tuple[Law, list[Variable]]:
-    """The law and parameters of a ``.dist()`` that the user gave as ``role``."""
-    if not isinstance(dist, Variable) or not is_random(dist):
-        raise InputError(
-            f"{role} must be a distribution such as pm.Normal.dist(0, 1), not {dist!r}."
-        )
+def as_distribution(dist: Any, role: str) -> Variable:
+    """A ``.dist()``, an expression of one, or a SciPy distribution, that was given as ``role``."""
+    if is_scipy_distribution(dist):
+        return from_scipy(None, dist)
     model = pm.Model.get_context(error_if_none=False)
-    if model is not None and dist in model.root.basic_RVs:
+    if isinstance(dist, Variable) and model is not None and dist in model.root.basic_RVs:
         raise InputError(
             f"{role} is the model variable '{dist.name}'. Pass a .dist() in its place."
         )
-    if (found := law_of(dist)) is None:
-        raise InputError(f"{role} must be a univariate distribution that has a CDF.")
+    if not isinstance(dist, Variable) or not (is_random(dist) or draws_anew(dist)):
+        raise InputError(
+            f"{role} must be a distribution such as pm.Normal.dist(0, 1), not {dist!r}."
+        )
+    return dist
+
+
+def univariate_law(dist: Any, role: str) -> BoundLaw:
+    """The law and parameters of a distribution that the user gave as ``role``."""
+    try:
+        found = law_of_expression(as_distribution(dist, role))
+    except NoUsableCdf as error:
+        raise InputError(f"{role} {error}") from error.__cause__
+    if found is None:
+        raise InputError(
+            f"{role} must be a univariate distribution that has a CDF, or a shift, a multiple or "
+            "the exponential of one. For another function, apply it to the result."
+        )
     law, params = found[0], [p.astype("float64") for p in found[1]]
     if is_constant(*params) and not np.all(law.valid(*evaluate(params))):
         raise InputError(f"{role} has invalid parameters: {law.name} needs {law.requirement}.")
@@ -63,8 +81,9 @@ def Marginal(name: str, dist: Any, level: Any, *, dims: Any = None, **kwargs: An
     ----------
     name : str
         The variable's name.
-    dist : TensorVariable
-        A univariate ``.dist()``. Its parameters may be other nodes.
+    dist : TensorVariable or SciPy distribution
+        A univariate ``.dist()``, which may be shifted or scaled, as in ``20 + pm.Weibull.dist(2,
+        10)``. Its parameters may be other nodes.
     level : tensor_like
         One or more elements of a copula. ``1 - c[0]`` reverses the dependence.
     dims : str or tuple of str, optional
@@ -83,6 +102,7 @@ def Marginal(name: str, dist: Any, level: Any, *, dims: Any = None, **kwargs: An
             raise InputError(f"Marginal takes no argument {', '.join(kwargs)}.")
         if level is None:
             raise InputError("level must be an element of a copula, such as c[0].")
+        dist = as_distribution(dist, "dist")
         law, params = univariate_law(dist, "dist")
         z = score_of(as_level(level))
         stated = dist.type.shape if shape is None else tuple(np.atleast_1d(shape))
@@ -96,7 +116,10 @@ def Marginal(name: str, dist: Any, level: Any, *, dims: Any = None, **kwargs: An
             ) from None
         if stated and full != z.type.shape:
             z = z + np.zeros(stated)
-    return pm.Deterministic(name, MarginalOp(law, "quantile")(z, *params), dims=dims)
+    op = MarginalOp(law, "quantile")
+    x = op(z, *params)
+    op.stated = Stated(name, dist, x.owner.inputs[1:])
+    return pm.Deterministic(name, x, dims=dims)
 
 
 def marginal_parts(variable: Variable) -> tuple[Law, list[Variable], Variable] | None:

@@ -1,7 +1,8 @@
 """Build the result tree. docs/results.md describes its groups."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cache
 from importlib.metadata import version
@@ -41,19 +42,41 @@ class Naming:
     coords: Mapping[str, Any]
 
     def dataset(self, values: dict[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
-        """Model variables whose one leading axis unfolds into the dimensions of ``leading``."""
+        """Model variables whose one leading axis unfolds into the dimensions of ``leading``.
+
+        A name that is taken, or that netCDF cannot hold, is changed as docs/results.md says.
+        """
         shape = tuple(len(index) for index in leading.values())
-        variables, coords = {}, dict(leading)
+        axes = {name: self._axes(name, value.shape[1:]) for name, value in values.items()}
+        coords, dims = dict(leading), {}
+        for axis in dict.fromkeys(axis for own in axes.values() for axis in own):
+            dim, length = axis[:2]
+            labels = self.coords.get(dim) or ()
+            dims[axis] = _free_name(dim, coords, "_dim")
+            coords[dims[axis]] = _storable(labels) if len(labels) == length else np.arange(length)
+        variables: dict[str, Any] = {}
         for name, value in values.items():
-            own = [*self.dims.get(name, ()), *[None] * value.ndim][: value.ndim - 1]
-            name = name.replace("/", "_")  # a path separator in trees
-            dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(own)]
-            for dim, length in zip(dims, value.shape[1:], strict=True):
-                labels = self.coords.get(dim) or ()
-                coords[dim] = _storable(labels) if len(labels) == length else np.arange(length)
-            name = f"{name}_value" if name in leading else name
-            variables[name] = ([*leading, *dims], np.array(value).reshape(shape + value.shape[1:]))
+            taken = {*coords, *variables, *values} - ({name} - set(coords))
+            own = [*leading, *(dims[axis] for axis in axes[name])]
+            variables[_free_name(name, taken, "_value")] = (
+                own,
+                np.array(value).reshape(shape + value.shape[1:]),
+            )
         return xr.Dataset(variables, coords)
+
+    def _axes(self, name: str, shape: tuple[int, ...]) -> list[tuple[str, int, int]]:
+        """Each axis's dimension, its length, and how often the variable has used it before."""
+        own = [*self.dims.get(name, ()), *[None] * len(shape)]
+        dims = [own[i] or f"{name}_dim_{i}" for i in range(len(shape))]
+        return [(dim, shape[i], dims[:i].count(dim)) for i, dim in enumerate(dims)]
+
+
+def _free_name(name: Any, taken: Container[str], suffix: str) -> str:
+    # A slash separates paths in a tree, and HDF5 holds no control character or lone full stop.
+    free = re.sub(r"[/\x00-\x1f]|^\.$", "_", str(name))
+    while free in taken:
+        free += suffix
+    return free
 
 
 def _storable(labels: Sequence[Any]) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.conditional.op import IfElse
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 
@@ -25,7 +26,9 @@ def solver_ops(outputs: Sequence[Variable]) -> Iterator[Any]:
 
 
 def _is_choice(node: Apply) -> bool:
-    return isinstance(getattr(node.op, "scalar_op", None), ps.Switch) and not node.outputs[0].ndim
+    switch = isinstance(getattr(node.op, "scalar_op", None), ps.Switch)
+    chooses = switch or isinstance(node.op, IfElse)
+    return chooses and len(node.outputs) == 1 and not node.outputs[0].ndim
 
 
 def may_ignore_solver(value: Variable) -> bool:

@@ -27,6 +27,7 @@ from pymc_reliability.estimators.levels import kernels
 from pymc_reliability.estimators.levels.kernels import Below, Chains
 from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Batched
+from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction, model_function
 from pymc_reliability.graph.observed import data_nodes
@@ -130,6 +131,7 @@ class KernelStep(BlockedStep):
         with Evaluator():  # the search goes far out, where a solver may fail without harm
             self._moves = build(np.random.default_rng(0), model, g, self.threshold, self.name)
         function = self._moves.limit_state.function
+        self._moves.limit_state.report_to(Watch())
         self._values = Batched(function.inputs, _value_graphs(model, function))
         self._tunes = tune
         self.setup_chain(get_random_generator(rng), 0, 0)

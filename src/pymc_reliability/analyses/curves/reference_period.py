@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 from scipy import special, stats
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.inputs.extremes import GEV, restored_graph
 
 
 def change_reference_period(dist: Any, *, from_period: Any, to_period: Any) -> Any:
@@ -20,8 +21,8 @@ def change_reference_period(dist: Any, *, from_period: Any, to_period: Any) -> A
     Parameters
     ----------
     dist : distribution
-        A ``pm.Gumbel`` variable or ``.dist()``, or a frozen SciPy ``gumbel_r``, ``invweibull``
-        (Fréchet), ``weibull_max`` or ``genextreme``.
+        A ``pm.Gumbel`` or ``pmr.GEV`` variable or ``.dist()``, or a frozen SciPy ``gumbel_r``,
+        ``invweibull`` (Fréchet), ``weibull_max`` or ``genextreme``.
     from_period, to_period : float or array_like
         Lengths of time in the same unit.
 
@@ -42,11 +43,16 @@ def change_reference_period(dist: Any, *, from_period: Any, to_period: Any) -> A
             *dist.owner.op.dist_params(dist.owner), _like(dist)
         )
         return pm.Gumbel.dist(location + scale * log_ratio, scale)
+    if isinstance(dist, Variable) and dist.owner and isinstance(dist.owner.op, GEV.rv_type):
+        mu, sigma, xi, _ = pt.broadcast_arrays(*dist.owner.op.dist_params(dist.owner), _like(dist))
+        return GEV.dist(
+            restored_graph(log_ratio, mu, sigma, xi), sigma * pt.exp(xi * log_ratio), xi
+        )
     family = getattr(getattr(dist, "dist", None), "name", None)
     if family not in ("gumbel_r", "invweibull", "weibull_max", "genextreme"):
         raise InputError(
-            "Only a law of maxima keeps its family when the period changes. Give pm.Gumbel, or a "
-            "frozen SciPy gumbel_r, invweibull, weibull_max or genextreme."
+            "Only a law of maxima keeps its family when the period changes. Give pm.Gumbel, "
+            "pmr.GEV, or a frozen SciPy gumbel_r, invweibull, weibull_max or genextreme."
         )
     names = ("loc", "scale") if family == "gumbel_r" else ("c", "loc", "scale")
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, dist.args, strict=False)) | dist.kwds

@@ -6,7 +6,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_reliability.analyses.imprecise.interval import IntervalRV
 from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV, imprecise_nodes
-from pymc_reliability.graph.lowering import is_random
+from pymc_reliability.graph.traversal import is_random
 
 APPROACHES = ("auto", "random_set", "augmented", "double_loop")
 

@@ -14,8 +14,9 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.columns import join_columns, split_columns
-from pymc_reliability.graph.lowering import is_random, shape_of
+from pymc_reliability.graph.lowering import shape_of
 from pymc_reliability.graph.model_function import ModelFunction
+from pymc_reliability.graph.traversal import is_random
 
 
 class Hyperparameters:

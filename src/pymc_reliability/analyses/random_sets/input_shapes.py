@@ -18,7 +18,8 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.lookup import find_model, find_variable
-from pymc_reliability.graph.lowering import is_random, shape_of
+from pymc_reliability.graph.lowering import shape_of
+from pymc_reliability.graph.traversal import is_random
 
 # Enough boxes, and enough points along x, for steps not to show in a plot.
 _BOXES = 4096

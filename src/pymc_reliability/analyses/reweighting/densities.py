@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import DiracDeltaRV
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
@@ -113,7 +114,7 @@ class Densities:
             if isinstance(node.op, CensoredRV):
                 places = node.inputs[1:]
             else:
-                places = node.inputs if type(node.op).__name__ == "DiracDeltaRV" else []
+                places = node.inputs if isinstance(node.op, DiracDeltaRV) else []
             if self._parents(places) & set(self.parameters):
                 return True
         return False

@@ -19,20 +19,21 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.laws.of_variable import LAWS, law_of
-from pymc_reliability.graph.lowering import depends_on, is_random
+from pymc_reliability.graph.laws.of_variable import FAMILIES, law_of
+from pymc_reliability.graph.traversal import depends_on, is_random
+from pymc_reliability.inputs.extremes import GEV, GeneralizedPareto
+from pymc_reliability.inputs.gumbel import GumbelMin
 
 # Ops whose parameters are not those that users give. A "1/" marks the reciprocal of the Op's own.
-_NAMES = {
-    "ExponentialRV": ["1/lam"],
-    "GammaRV": ["alpha", "1/beta"],
-    "InvGammaRV": ["alpha", "beta"],
-    "WeibullBetaRV": ["alpha", "beta"],
-    "NegBinomialRV": ["n", "p"],
-    "HalfNormalRV": [None, "sigma"],
-    "GumbelMinRV": ["mu", "beta"],
-    "MvNormalRV": ["mu", None],
+_NAMES: dict[type, list[str | None]] = {
+    pm.Exponential.rv_type: ["1/lam"],
+    pm.Gamma.rv_type: ["alpha", "1/beta"],
+    pm.HalfNormal.rv_type: [None, "sigma"],
+    pm.MvNormal.rv_type: ["mu", None],
+    pm.DiscreteUniform.rv_type: [],
+    pm.HyperGeometric.rv_type: [],
 }
+_FAMILIES = FAMILIES | {family.rv_type: family for family in (GumbelMin, GEV, GeneralizedPareto)}
 MOVES_SUPPORT = "it moves the edge of a distribution"
 ENTERS_DIRECTLY = "it enters the limit state directly"
 NO_DERIVATIVE = "the density has no derivative in it"
@@ -138,12 +139,9 @@ def _parameter_names(op: object) -> list[str | None]:
     if isinstance(op, TruncatedRV):
         own = _parameter_names(op.base_rv_op)
         return [*own, "lower", "upper"] if own else []
-    kind = type(op).__name__
-    if kind in _NAMES:
-        return list(_NAMES[kind])  # type: ignore[call-overload]
-    if kind not in LAWS or kind in ("DiscreteUniformRV", "HyperGeometricRV"):
-        return []
-    _, *names = inspect.signature(getattr(pm, kind.removesuffix("RV")).logp).parameters
+    if type(op) in _NAMES or type(op) not in _FAMILIES:
+        return list(_NAMES.get(type(op), []))
+    _, *names = inspect.signature(_FAMILIES[type(op)].logp).parameters
     return [*names]
 
 

@@ -12,9 +12,9 @@ from pymc_reliability.analyses.sensitivity.scores import Score, Scores
 from pymc_reliability.core.failure_sample import FailureSample, family_error
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.registry import is_approximation
-from pymc_reliability.graph.backends.batched import operations
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.graph.traversal import operations
 from pymc_reliability.inputs.marginal import MarginalOp
 from pymc_reliability.results.io import check_result
 from pymc_reliability.results.tree import notes_of, weighted_sample

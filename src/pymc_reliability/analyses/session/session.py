@@ -28,12 +28,14 @@ from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.registry import as_method
 from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Backend
+from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.results.tree import Groups, Naming, assemble
@@ -41,6 +43,8 @@ from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
 
 # As in ``pm.sample``, and enough for runs that disagree to show it.
 DEFAULT_CHAINS = 4
+# What a chain's generator and its record take, in numbers of eight bytes.
+_NUMBERS_PER_CHAIN = 500
 
 
 class Session:
@@ -77,6 +81,9 @@ class Session:
         self.seed = as_seed(random_seed)
         self.rng = np.random.default_rng(self.seed)
         self.chains = as_count("chains", chains) or DEFAULT_CHAINS
+        require_memory(
+            _NUMBERS_PER_CHAIN * self.chains, f"chains is {self.chains:,}", "Use a few chains."
+        )
         self.cores = as_count("cores", cores) or 1
         self.max_evals = as_count("max_evals", max_evals)
         self.fill = target_cov is None
@@ -87,6 +94,7 @@ class Session:
         tolerant = self.options.get("on_error") == "bound"
         self._runtime = Runtime(self.model, self.g, executor, self.cores, self.checkpoint, tolerant)
         self._bar = ProgressBar(bool(progressbar), self.max_evals if self.fill else None)
+        self._watch = Watch()
         self._stacks: list[ExitStack] = []
 
     def __enter__(self) -> Self:
@@ -94,11 +102,17 @@ class Session:
             if not self._stacks:
                 stack.enter_context(self._runtime.running(self._identity))
                 stack.enter_context(self._bar)
+                stack.enter_context(self._watch.active())
             self._stacks.append(stack.pop_all())
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._stacks.pop().__exit__(*error)
+        if isinstance(error[1], MemoryError):
+            raise InputError(
+                f"The run needs more memory than the process may have ({error[1]}). Lower "
+                "max_evals or draws, or use fewer inputs."
+            ) from None
 
     def _identity(self) -> dict[str, Any]:
         """What a checkpoint must match. A run that failures stopped may go on with on_error."""
@@ -133,10 +147,14 @@ class Session:
     ) -> Estimate:
         """One estimate. Pass equal generators to two calls for common random numbers."""
         rng = self.rng.spawn(1)[0] if rng is None else rng
-        method, limit_state = method or self.method, self._runtime.traced(limit_state)
-        chain_map = self._runtime.chain_map(limit_state, method.stops_at_nan)
+        method, traced = method or self.method, self._runtime.traced(limit_state)
+        chain_map = self._runtime.chain_map(traced, method.stops_at_nan)
         budget = replace(self.budget(max_evals), map=chain_map, unit=unit)
-        return solve(rng, limit_state, method, budget)
+        found = solve(rng, traced, method, budget)
+        if isinstance(limit_state, GraphLimitState):
+            failures = [*found.sample.u[-1:], *(point.u for point in found.design_points[:1])]
+            limit_state.report_to(self._watch, failures[:1])
+        return found
 
     def limit_state(self, function: ModelFunction, *given: Any) -> GraphLimitState:
         if not function.dim:
@@ -144,7 +162,9 @@ class Session:
                 f"The limit state '{function.name}' does not depend on any random variable. "
                 "Make at least one of its inputs a PyMC distribution."
             )
-        return function.limit_state(*given, backend=self.backend)
+        limit_state = function.limit_state(*given, backend=self.backend)
+        limit_state.report_to(self._watch)
+        return limit_state
 
     def naming(self, limit_state: GraphLimitState) -> Naming:
         return naming_of(self.model, limit_state)
@@ -174,6 +194,7 @@ class Session:
         **attrs: Any,
     ) -> xr.DataTree:
         """The result tree, with a warning if it fell short. ``question`` says what pf means."""
+        self._watch.check_failures()
         root = {
             "kind": self.kind,
             "question": question,
@@ -181,6 +202,7 @@ class Session:
             "method": self.method.name,
             "settings": json.dumps(self.settings, default=_plain),
             "seed": self.seed,
+            "n_checked_against_pymc": self._watch.points,
         }
         warnings = list(dict.fromkeys(warnings))
         failed, about_failed = self._runtime.report()

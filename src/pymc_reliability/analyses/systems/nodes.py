@@ -9,7 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Variable
-from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.type import TensorType
 
 from pymc_reliability.analyses.systems.estimation.limit_state import GatedSystem
@@ -17,10 +16,11 @@ from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import LimitState, System
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph.backends.array_op import ArrayOp
 from pymc_reliability.graph.structure import Structure, structure_at, without_views
 
 
-class IdentityMark(TypeCastingOp):
+class IdentityMark(TypeCastingOp, ArrayOp):
     """An identity in the graph. Unlike a tag or a view, it survives ``pm.do`` and other copies."""
 
     def make_node(self, x: Variable) -> Apply:
@@ -52,11 +52,6 @@ class MemberMark(IdentityMark):
 
     def __init__(self, label: str, position: int) -> None:
         self.label, self.position = label, position
-
-
-@_vectorize_node.register(IdentityMark)
-def _vectorize_mark(op: IdentityMark, node: Apply, x: Variable) -> Apply:
-    return op.make_node(x)
 
 
 def series(name: str, *modes: Any) -> Variable:

@@ -20,8 +20,8 @@ from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
 from pymc_reliability.analyses.systems.nodes import system_of
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
-from pymc_reliability.graph.lowering import is_random
 from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.graph.traversal import is_random
 
 _INTERVALS = (
     "The least and the greatest probability that the system {name} fails, and that each of its "

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.checks import require_memory
 from pymc_reliability.core.estimate import LevelStats, Run
 from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
 from pymc_reliability.estimators.levels.kernels import Below

@@ -15,6 +15,19 @@ def cholesky(matrices: Array, lower: bool) -> Array:
         return np.stack([cholesky(each, lower) for each in matrices])
 
 
+def solve(a: Array, b: Array, b_ndim: int) -> Array:
+    """NaN for each singular matrix, as PyTensor gives."""
+    b = b[..., None] if b_ndim == 1 else b
+    try:
+        x = np.linalg.solve(a, b)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(a)[0] == 0)[..., None, None]
+        x = np.where(
+            singular, np.nan, np.linalg.solve(np.where(singular, np.eye(a.shape[-1]), a), b)
+        )
+    return x[..., 0] if b_ndim == 1 else x
+
+
 def solve_triangular(a: Array, b: Array, lower: bool, unit_diagonal: bool, b_ndim: int) -> Array:
     """By substitution, with one step for each row of the matrices."""
     b = b[..., None] if b_ndim == 1 else b
@@ -24,4 +37,7 @@ def solve_triangular(a: Array, b: Array, lower: bool, unit_diagonal: bool, b_ndi
         known = slice(0, i) if lower else slice(i + 1, size)
         rest = b[..., i, :] - np.einsum("...j,...jk->...k", a[..., i, known], x[..., known, :])
         x[..., i, :] = rest if unit_diagonal else rest / a[..., i, i, None]
+    if not unit_diagonal:
+        singular = np.any(np.diagonal(a, 0, -2, -1) == 0, axis=-1)
+        x = np.where(singular[..., None, None], np.nan, x)
     return x[..., 0] if b_ndim == 1 else x

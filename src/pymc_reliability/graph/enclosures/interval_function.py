@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import pytensor
-import pytensor.scalar as ps
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import TensorType
 
 from pymc_reliability.core.arrays import Array
@@ -22,6 +20,7 @@ from pymc_reliability.graph.enclosures.rules import (
     plain_call,
     rule_for,
 )
+from pymc_reliability.graph.sizing import value_inputs
 
 
 class IntervalFunction:
@@ -44,7 +43,7 @@ class IntervalFunction:
             if inside.isdisjoint(node.inputs):
                 continue
             inside.update(node.outputs)
-            feeding = frozenset().union(*(sources.get(x, ()) for x in _value_inputs(node)))
+            feeding = frozenset().union(*(sources.get(x, ()) for x in value_inputs(node)))
             if feeding:
                 rule = rule_for(node, sources)
                 sources.update(dict.fromkeys(node.outputs, feeding))
@@ -84,14 +83,6 @@ class IntervalFunction:
                         jumps[:, blamed] |= rows[:, None]
                         undefined |= rows & (test is rule.undefined)
         return [_bounded(values[x]) for x in self.outputs], jumps, undefined
-
-
-def _value_inputs(node: Apply) -> Sequence[Variable]:
-    """The inputs whose values, and not only shapes, matter."""
-    if isinstance(node.op, Shape | Shape_i):
-        return []
-    is_fill = isinstance(getattr(node.op, "scalar_op", None), ps.Second)
-    return node.inputs[1:] if is_fill else node.inputs
 
 
 def _as_floats(intervals: list[Intervals]) -> list[Intervals]:

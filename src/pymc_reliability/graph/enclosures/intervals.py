@@ -83,7 +83,7 @@ def reciprocal(x: Intervals) -> Intervals:
 
 def divide(a: Intervals, b: Intervals) -> Intervals:
     if b.holds(0).any() or np.isinf(b.lo).any() or np.isinf(b.hi).any():
-        return multiply(a, reciprocal(b))
+        return unknown_where((b.lo == 0) & (b.hi == 0), multiply(a, reciprocal(b)))
     return at_corners(np.divide, a, b)
 
 
@@ -100,6 +100,10 @@ def power_is_undefined(base: Intervals, exponent: Intervals) -> Array:
 def power(base: Intervals, exponent: Intervals) -> Intervals:
     cut = power_is_undefined(base, exponent)
     within = Intervals(*(np.where(cut, np.maximum(end, 0.0), end) for end in base))
+    # A pole's sign follows the side from which the range comes, not the sign of its zero.
+    within = Intervals(
+        within.lo + 0.0, np.where((within.hi == 0) & (within.lo < 0), -0.0, within.hi + 0.0)
+    )
     ends = at_corners(np.power, within, exponent)
     straddles = within.holds(0) & (within.lo < 0)
     lo = np.where(straddles & (exponent.lo > 0), np.minimum(ends.lo, 0.0), ends.lo)
@@ -161,6 +165,17 @@ def switch(test: Intervals, a: Intervals, b: Intervals) -> Intervals:
         either = np.where(np.isnan(y), x, either) if b.exact else either
         ends.append(np.where(surely, x, np.where(maybe, either, y)))
     return Intervals(*ends)
+
+
+def clip(x: Intervals, lower: Intervals, upper: Intervals) -> Intervals:
+    """As PyTensor's, in which the lower limit wins where the two cross."""
+    if upper is x or lower is x:
+        return rising(np.maximum, x, lower) if upper is x else rising(np.minimum, x, upper)
+    usual = rising(np.clip, x, lower, upper)
+    crossed = switch(less(x, lower), lower, rising(np.minimum, x, upper))
+    return Intervals(
+        *(np.where(lower.hi <= upper.lo, *ends) for ends in zip(usual, crossed, strict=True))
+    )
 
 
 def bilinear(function: Function, a: Intervals, b: Intervals) -> Intervals:

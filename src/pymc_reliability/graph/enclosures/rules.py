@@ -1,6 +1,6 @@
 """What each PyTensor operation does to intervals."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce, singledispatch
 from typing import Any
@@ -19,6 +19,7 @@ from pymc_reliability.graph.enclosures import intervals as iv
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.laws.level_scores import RisingOp
 from pymc_reliability.graph.laws.ops import LawOp
+from pymc_reliability.graph.traversal import core_op
 
 type Test = Callable[..., Array]
 
@@ -78,6 +79,10 @@ def _switch_may_be_nan(result: Intervals, test: Intervals, a: Intervals, b: Inte
     return _switch_is_open(result, test, a, b) & (np.isnan(a.lo) | np.isnan(b.lo))
 
 
+def _limits_may_cross(result: Intervals, x: Intervals, lower: Intervals, upper: Intervals) -> Array:
+    return result.wide & ~(lower.hi <= upper.lo) & (upper is not x and lower is not x)
+
+
 # Where the gamma function has its minimum.
 _GAMMA_BOTTOM = 1.4616321449683623
 _SCALAR: dict[str, Rule] = {
@@ -89,7 +94,7 @@ _SCALAR: dict[str, Rule] = {
     "TrueDiv": Rule(iv.divide, _is_unbounded),
     "Reciprocal": Rule(iv.reciprocal, _is_unbounded),
     "Pow": Rule(iv.power, _is_unbounded, lambda _, *xs: iv.power_is_undefined(*xs)),
-    "Clip": Rule(partial(iv.rising, np.clip)),
+    "Clip": Rule(iv.clip, _limits_may_cross),
     "Switch": Rule(iv.switch, _switch_is_open, _switch_may_be_nan),
     "Identity": Rule(lambda x: x),
     "Neg": Rule(lambda x: Intervals(-x.hi, -x.lo)),
@@ -158,6 +163,7 @@ _LINEAR_LAWS = {
 # Quantiles that are monotone in each parameter, in a direction that only the level decides.
 _MONOTONE_LAWS = {
     *("Gamma", "InverseGamma", "Weibull", "Pareto", "Beta", "Kumaraswamy", "StudentT"),
+    *("GEV", "GeneralizedPareto"),
     *("HalfStudentT", "Triangular", "Poisson", "Binomial", "Bernoulli", "Geometric"),
 }
 
@@ -190,8 +196,15 @@ class Sorted(Op):
 
 
 def core_of(node: Apply) -> tuple[Any, str]:
-    op = getattr(node.op, "core_op", node.op)
-    return op, type(op).__name__
+    op = core_op(node)
+    return op, _name_of(op)
+
+
+def _name_of(op: Any) -> str:
+    """The tables go by name, which a user's class may share with one of PyTensor's."""
+    kind = type(op)
+    known = kind.__module__.partition(".")[0] in ("pytensor", "pymc", "pymc_reliability")
+    return kind.__name__ if known else f"{kind.__module__}.{kind.__name__}"
 
 
 def plain_call(node: Apply) -> Callable[..., list[Array]]:
@@ -216,10 +229,11 @@ def rule_for(node: Apply, wide: Collection[Variable]) -> Rule:
     if isinstance(op, TypeCastingOp) or name in ("CheckParameterValue", "Assert", "CheckAndRaise"):
         rule = Rule(lambda x: x, operands=node.inputs[:1])
     elif isinstance(op, Elemwise):
-        rule, name = _elementwise(node), type(op.scalar_op).__name__
+        rule, name = _elementwise(node), _name_of(op.scalar_op)
     elif name in _ORDER_KEEPING and getattr(op, "mode", "add") == "add":
-        if not any(ranging[_ORDER_KEEPING[name] or len(ranging) :]):
-            rule = Rule(partial(_at_both_ends, plain_call(node), node))
+        count = _ORDER_KEEPING[name] or len(ranging)
+        if not any(ranging[count:]):
+            rule = Rule(partial(_at_both_ends, plain_call(node), node, count))
     elif name in ("All", "Any"):
         extreme = partial(np.min if name == "All" else np.max, axis=op.axis)
         rule = Rule(lambda x: iv.rising(extreme, iv.nonzero(x)), _is_open)
@@ -228,7 +242,7 @@ def rule_for(node: Apply, wide: Collection[Variable]) -> Rule:
     elif name == "Dot":
         rule = Rule(partial(iv.bilinear, np.dot if node.op is op else np.matmul))
     elif name == "Solve" and op.assume_a in ("gen", "sym", "her", "pos"):
-        rule = Rule(iv.linear_solve if op.b_ndim == 2 else _solve_vector, _is_unbounded)
+        rule = Rule(partial(_solve, op), _is_unbounded)
     elif name == "MatrixInverse":
         rule = Rule(_inverse, _is_unbounded)
     elif isinstance(op, Sorted):
@@ -237,24 +251,58 @@ def rule_for(node: Apply, wide: Collection[Variable]) -> Rule:
         rule = Rule(partial(iv.rising, op.compute))
     elif isinstance(op, LawOp):
         rule, name = _law(op, ranging), f"a parameter of {op.law.name}"
+    if any(getattr(x, "dtype", "").startswith("complex") for x in node.outputs):
+        rule, name = None, "complex arithmetic"
     if rule is None:
         raise NoEnclosure("a black box" if name.startswith("BlackBox") else name)
     return rule
 
 
-def _at_both_ends(call: Callable[..., list[Array]], node: Apply, *intervals: Intervals) -> Any:
-    def typed(end: int) -> list[Any]:
-        pairs = zip(intervals, node.inputs, strict=True)
-        return [x.lo if x.exact else x[end].astype(own.dtype, copy=False) for x, own in pairs]
+def _at_both_ends(
+    call: Callable[..., list[Array]], node: Apply, count: int, *intervals: Intervals
+) -> Any:
+    """For an operation that keeps the order of its first ``count`` inputs."""
 
-    lows, highs = ([y.astype(float, copy=False) for y in call(*typed(end))] for end in (0, 1))
-    results = list(map(Intervals, lows, highs))
+    def of(values: Iterable[Array]) -> list[Array]:
+        typed = (
+            x.astype(own.dtype, copy=False) for x, own in zip(values, node.inputs, strict=False)
+        )
+        return [
+            y.astype(float, copy=False) for y in call(*typed, *(x.lo for x in intervals[count:]))
+        ]
+
+    def end(side: int, unbounded: float) -> list[Array]:
+        values = [x[side] for x in intervals[:count]]
+        pairs = zip(values, node.inputs, strict=False)
+        lost = [~np.isfinite(x) & (not own.dtype.startswith("float")) for x, own in pairs]
+        if not any(each.any() for each in lost):
+            return of(values)
+        # An integer cannot hold an infinite end, so see which results those elements reach.
+        results = of(np.where(gone, 0, x) for x, gone in zip(values, lost, strict=True))
+        probes = (of(gone * size for gone in lost) for size in (1, 0, -1))
+        return [
+            np.where((up != level) | (down != level), unbounded, y)
+            for y, up, level, down in zip(results, *probes, strict=True)
+        ]
+
+    results = list(map(Intervals, end(0, -np.inf), end(1, np.inf)))
     return results if len(results) > 1 else results[0]
 
 
-def _solve_vector(a: Intervals, b: Intervals) -> Intervals:
+def _solve(op: Any, a: Intervals, b: Intervals) -> Intervals:
+    if op.assume_a != "gen":
+        a = iv.rising(partial(_mirrored, np, lower=op.lower), a)
+    if op.b_ndim == 2:
+        return iv.linear_solve(a, b)
     lo, hi = iv.linear_solve(a, Intervals(b.lo[..., None], b.hi[..., None]))
     return Intervals(lo[..., 0], hi[..., 0])
+
+
+def _mirrored(library: Any, a: Any, lower: bool) -> Any:
+    """The matrix that a symmetric solver sees, since it reads one triangle alone."""
+    rows = library.arange(a.shape[-1])
+    below = rows[:, None] >= rows
+    return library.where(below, a, a.mT) if lower else library.where(below, a.mT, a)
 
 
 def _inverse(a: Intervals) -> Intervals:
@@ -264,7 +312,7 @@ def _inverse(a: Intervals) -> Intervals:
 
 def _elementwise(node: Apply) -> Rule | None:
     scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
-    name = type(scalar_op).__name__
+    name = _name_of(scalar_op)
     if isinstance(scalar_op, ps.Second):
         return Rule(partial(iv.rising, lambda x, y: np.broadcast_arrays(x, y)[1]))
     if isinstance(scalar_op, ps.Cast):
@@ -332,6 +380,8 @@ def differentiable(node: Apply, inputs: list[Variable]) -> list[Variable] | None
     if name == "SortOp":
         core_ndim = node.inputs[0].ndim if node.op is op else len(node.op.inputs_sig[0])
         return [Sorted(op.axis % core_ndim - core_ndim)(inputs[0])]
+    if name == "Solve" and op.assume_a in ("sym", "her", "pos"):
+        return [pt.linalg.solve(_mirrored(pt, inputs[0], op.lower), inputs[1], b_ndim=op.b_ndim)]
     if name == "Prod":
         return [pt.prod(inputs[0], axis=op.axis, no_zeros_in_input=True)]
     return None

@@ -1,9 +1,11 @@
-"""The laws of PyMC's continuous families, by the class name and parameters of their Op."""
+"""The laws of PyMC's continuous families, with the parameters of their Op."""
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy import special as sp
 
 from pymc_reliability.core.arrays import Array
@@ -180,30 +182,30 @@ LOGNORMAL = Law(
     _positive,
 )
 
-CONTINUOUS: dict[str, Law] = {
-    "NormalRV": NORMAL,
-    "LogNormalRV": LOGNORMAL,
-    "TruncatedNormalRV": truncated(NORMAL),
-    "LogisticRV": _symmetric("Logistic", sp.expit, sp.logit),
-    "LaplaceRV": _symmetric("Laplace", _laplace_cdf, lambda p: np.log(2 * p)),
-    "CauchyRV": _symmetric(
+CONTINUOUS: dict[Any, Law] = {
+    pm.Normal: NORMAL,
+    pm.LogNormal: LOGNORMAL,
+    pm.TruncatedNormal: truncated(NORMAL),
+    pm.Logistic: _symmetric("Logistic", sp.expit, sp.logit),
+    pm.Laplace: _symmetric("Laplace", _laplace_cdf, lambda p: np.log(2 * p)),
+    pm.Cauchy: _symmetric(
         "Cauchy", lambda t: np.arctan2(1, -t) / np.pi, lambda p: -1 / np.tan(np.pi * p)
     ),
-    "GumbelRV": location_scale(
+    pm.Gumbel: location_scale(
         "Gumbel",
         lambda t: np.exp(-np.exp(-t)),
         lambda t: -np.expm1(-np.exp(-t)),
         lambda p: -np.log(-np.log(p)),
         lambda q: -np.log(-np.log1p(-q)),
     ),
-    "MoyalRV": location_scale(
+    pm.Moyal: location_scale(
         "Moyal",
         lambda t: sp.erfc(np.exp(-t / 2) / ROOT2),
         lambda t: sp.erf(np.exp(-t / 2) / ROOT2),
         lambda p: -2 * np.log(ROOT2 * sp.erfcinv(p)),
         lambda q: -2 * np.log(ROOT2 * sp.erfinv(q)),
     ),
-    "UniformRV": Law(
+    pm.Uniform: Law(
         "Uniform",
         "lower < upper",
         lambda a, b: a < b,
@@ -213,7 +215,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, a, b: b - q * (b - a),
         lambda a, b: (a, b),
     ),
-    "TriangularRV": Law(
+    pm.Triangular: Law(
         "Triangular",
         "lower ≤ c ≤ upper",
         lambda a, c, b: (a <= c) & (c <= b) & (a < b),
@@ -223,7 +225,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, a, c, b: -_triangle_ppf(q, -b, -c, -a),
         lambda a, c, b: (a, b),
     ),
-    "ExponentialRV": Law(
+    pm.Exponential: Law(
         "Exponential",
         "lam > 0",
         lambda scale: (scale > 0) & (scale < np.inf),
@@ -233,28 +235,28 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, scale: -scale * np.log(q),
         _positive,
     ),
-    "GammaRV": _two_shapes(
+    pm.Gamma: _two_shapes(
         "Gamma",
         lambda x, a, scale: sp.gammainc(a, x / scale),
         lambda x, a, scale: sp.gammaincc(a, x / scale),
         lambda p, a, scale: scale * sp.gammaincinv(a, p),
         lambda q, a, scale: scale * sp.gammainccinv(a, q),
     ),
-    "InvGammaRV": _two_shapes(
+    pm.InverseGamma: _two_shapes(
         "InverseGamma",
         lambda x, a, scale: sp.gammaincc(a, scale / x),
         lambda x, a, scale: sp.gammainc(a, scale / x),
         lambda p, a, scale: scale / sp.gammainccinv(a, p),
         lambda q, a, scale: scale / sp.gammaincinv(a, q),
     ),
-    "WeibullBetaRV": _two_shapes(
+    pm.Weibull: _two_shapes(
         "Weibull",
         lambda x, k, scale: -np.expm1(-((x / scale) ** k)),
         lambda x, k, scale: np.exp(-((x / scale) ** k)),
         lambda p, k, scale: scale * (-np.log1p(-p)) ** (1 / k),
         lambda q, k, scale: scale * (-np.log(q)) ** (1 / k),
     ),
-    "ParetoRV": _two_shapes(
+    pm.Pareto: _two_shapes(
         "Pareto",
         lambda x, a, m: -np.expm1(-a * np.log(x / m)),
         lambda x, a, m: (m / x) ** a,
@@ -262,7 +264,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, a, m: m * q ** (-1 / a),
         support=lambda a, m: (m, np.inf),
     ),
-    "BetaRV": _two_shapes(
+    pm.Beta: _two_shapes(
         "Beta",
         lambda x, a, b: sp.betainc(a, b, x),
         lambda x, a, b: sp.betaincc(a, b, x),
@@ -270,7 +272,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, a, b: sp.betainccinv(a, b, q),
         support=_unit,
     ),
-    "KumaraswamyRV": _two_shapes(
+    pm.Kumaraswamy: _two_shapes(
         "Kumaraswamy",
         lambda x, a, b: -np.expm1(b * np.log1p(-(x**a))),
         lambda x, a, b: (-np.expm1(a * np.log(x))) ** b,
@@ -278,7 +280,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, a, b: np.exp(np.log1p(-(q ** (1 / b))) / a),
         support=_unit,
     ),
-    "HalfNormalRV": Law(
+    pm.HalfNormal: Law(
         "HalfNormal",
         "sigma > 0",
         NORMAL.valid,
@@ -288,7 +290,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, loc, sigma: loc + sigma * ROOT2 * sp.erfcinv(q),
         lambda loc, sigma: (loc, np.inf),
     ),
-    "HalfCauchyRV": Law(
+    pm.HalfCauchy: Law(
         "HalfCauchy",
         "beta > 0",
         lambda beta: beta > 0,
@@ -298,14 +300,14 @@ CONTINUOUS: dict[str, Law] = {
         lambda q, beta: beta / np.tan(q * np.pi / 2),
         _positive,
     ),
-    "HalfStudentTRV": _two_shapes(
+    pm.HalfStudentT: _two_shapes(
         "HalfStudentT",
         lambda x, nu, sigma: sp.betainc(0.5, nu / 2, 1 / (1 + nu * (sigma / x) ** 2)),
         lambda x, nu, sigma: 2 * sp.stdtr(nu, -x / sigma),
         lambda p, nu, sigma: sigma * np.sqrt(nu / (1 / sp.betaincinv(0.5, nu / 2, p) - 1)),
         lambda q, nu, sigma: -sigma * _skew_t_ppf(q / 2, nu / 2, nu / 2),
     ),
-    "StudentTRV": Law(
+    pm.StudentT: Law(
         "StudentT",
         "nu > 0, sigma > 0",
         lambda nu, mu, sigma: (nu > 0) & (sigma > 0),
@@ -314,7 +316,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda p, nu, mu, sigma: mu + sigma * _skew_t_ppf(p, nu / 2, nu / 2),
         lambda q, nu, mu, sigma: mu - sigma * _skew_t_ppf(q, nu / 2, nu / 2),
     ),
-    "SkewStudentTRV": Law(
+    pm.SkewStudentT: Law(
         "SkewStudentT",
         "a > 0, b > 0, sigma > 0",
         lambda a, b, mu, sigma: (a > 0) & (b > 0) & (sigma > 0),
@@ -323,7 +325,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda p, a, b, mu, sigma: mu + sigma * _skew_t_ppf(p, a, b),
         lambda q, a, b, mu, sigma: mu - sigma * _skew_t_ppf(q, b, a),
     ),
-    "AsymmetricLaplaceRV": Law(
+    pm.AsymmetricLaplace: Law(
         "AsymmetricLaplace",
         "b > 0, kappa > 0",
         lambda b, kappa, mu: (b > 0) & (kappa > 0),
@@ -332,7 +334,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda p, b, kappa, mu: mu + _skew_laplace_ppf(p, kappa) / b,
         lambda q, b, kappa, mu: mu - _skew_laplace_ppf(q, 1 / kappa) / b,
     ),
-    "WaldRV": Law(
+    pm.Wald: Law(
         "Wald",
         "mu > 0, lam > 0",
         lambda mu, lam, shift: (mu > 0) & (lam > 0),
@@ -341,7 +343,7 @@ CONTINUOUS: dict[str, Law] = {
         support=lambda mu, lam, shift: (shift, np.inf),
         guess=lambda mu, lam, shift: (shift + mu, mu),
     ),
-    "ExGaussianRV": Law(
+    pm.ExGaussian: Law(
         "ExGaussian",
         "sigma > 0, nu > 0",
         lambda mu, sigma, nu: (sigma > 0) & (nu > 0),
@@ -349,7 +351,7 @@ CONTINUOUS: dict[str, Law] = {
         _ex_gaussian(-1),
         guess=lambda mu, sigma, nu: (mu + nu, sigma + nu),
     ),
-    "SkewNormalRV": Law(
+    pm.SkewNormal: Law(
         "SkewNormal",
         "sigma > 0",
         lambda mu, sigma, alpha: sigma > 0,
@@ -357,7 +359,7 @@ CONTINUOUS: dict[str, Law] = {
         lambda x, mu, sigma, alpha: _skew_normal_cdf((mu - x) / sigma, -alpha),
         guess=lambda mu, sigma, alpha: (mu, sigma),
     ),
-    "RiceRV": Law(
+    pm.Rice: Law(
         "Rice",
         "nu ≥ 0, sigma > 0",
         lambda b, sigma: (b >= 0) & (sigma > 0),
@@ -366,7 +368,7 @@ CONTINUOUS: dict[str, Law] = {
         support=_positive,
         guess=lambda b, sigma: (sigma * (1 + b), sigma * (1 + b)),
     ),
-    "VonMisesRV": Law(
+    pm.VonMises: Law(
         "VonMises",
         "kappa ≥ 0",
         lambda mu, kappa: kappa >= 0,
@@ -375,3 +377,31 @@ CONTINUOUS: dict[str, Law] = {
         support=lambda *_: (-np.pi, np.pi),
     ),
 }
+
+# PyTensor's own, which PyMC does not offer.
+GENERALIZED_GAMMA = Law(
+    "GeneralizedGamma",
+    "all parameters > 0",
+    lambda a, power, scale: (a > 0) & (power > 0) & (scale > 0),
+    lambda x, a, power, scale: sp.gammainc(a / power, (x / scale) ** power),
+    lambda x, a, power, scale: sp.gammaincc(a / power, (x / scale) ** power),
+    lambda p, a, power, scale: scale * sp.gammaincinv(a / power, p) ** (1 / power),
+    lambda q, a, power, scale: scale * sp.gammainccinv(a / power, q) ** (1 / power),
+    _positive,
+)
+
+
+def _log_gamma_quantile(x: Array, log_level: Array, a: Array) -> Array:
+    """Where x underflows, the CDF is x^a / Γ(a + 1)."""
+    return np.where(x > 1e-100, np.log(x), (log_level + sp.gammaln(a + 1)) / a)
+
+
+LOG_GAMMA = Law(
+    "LogGamma",
+    "alpha > 0",
+    lambda a: a > 0,
+    lambda y, a: sp.gammainc(a, np.exp(y)),
+    lambda y, a: sp.gammaincc(a, np.exp(y)),
+    lambda p, a: _log_gamma_quantile(sp.gammaincinv(a, p), np.log(p), a),
+    lambda q, a: _log_gamma_quantile(sp.gammainccinv(a, q), np.log1p(-q), a),
+)

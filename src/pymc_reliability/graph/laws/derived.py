@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.laws.law import Formula, Law, score_of_tails
@@ -95,3 +96,90 @@ def mixed(components: list[tuple[Law, int]]) -> Law:
         guess=guess,
         discrete=components[0][0].discrete,
     )
+
+
+def _at_level(base: Law, side: int) -> Formula:
+    """The base's ``ppf`` for side 1 and its ``isf`` for -1, whether or not it has formulas."""
+    return lambda level, *p: base.quantile(side * special.ndtri(level), *p)
+
+
+def affine(base: Law, discrete: bool = False) -> Law:
+    """``shift + scale * base``. These two follow its parameters, and the scale may be negative."""
+
+    def tail(side: int) -> Formula:
+        def probability(x: Array, *p: Array) -> Array:
+            y, falls = (x - p[-2]) / p[-1], p[-1] < 0
+            y = np.where(falls, np.ceil(y) - 1, y) if base.discrete else y
+            both = base.tails(y, *p[:-2])
+            return np.where(falls, both[1 - side], both[side])
+
+        return probability
+
+    def inverse(side: int) -> Formula:
+        def value(level: Array, *p: Array) -> Array:
+            z = side * np.sign(p[-1]) * special.ndtri(level)
+            return p[-2] + p[-1] * base.quantile(z, *p[:-2])
+
+        return value
+
+    def support(*p: Array) -> tuple[Array, Array]:
+        a, b = (p[-2] + p[-1] * end for end in base.support(*p[:-2]))
+        lower = np.minimum(a, b)
+        return below_atom(lower) if base.discrete and not discrete else lower, np.maximum(a, b)
+
+    def guess(*p: Array) -> tuple[Array, Array]:
+        centre, spread = base.guess(*p[:-2])
+        return p[-2] + p[-1] * centre, np.abs(p[-1]) * spread
+
+    return Law(
+        f"Scaled{base.name}",
+        f"{base.requirement}, a factor other than 0",
+        lambda *p: base.valid(*p[:-2]) & (abs(p[-1]) > 0),
+        tail(0),
+        tail(1),
+        inverse(1),
+        inverse(-1),
+        support,
+        guess,
+        discrete,
+    )
+
+
+def exponentiated(base: Law) -> Law:
+    ppf, isf = _at_level(base, 1), _at_level(base, -1)
+    return Law(
+        f"Exp{base.name}",
+        base.requirement,
+        base.valid,
+        lambda x, *p: base.tails(np.log(x), *p)[0],
+        lambda x, *p: base.tails(np.log(x), *p)[1],
+        lambda level, *p: np.exp(ppf(level, *p)),
+        lambda level, *p: np.exp(isf(level, *p)),
+        lambda *p: tuple(np.exp(end) for end in base.support(*p)),
+    )
+
+
+def censored(base: Law) -> Law:
+    """``base`` moved into [lower, upper], which follow its parameters."""
+
+    def inverse(side: int) -> Formula:
+        own = _at_level(base, side)
+        return lambda level, *p: np.clip(own(level, *p[:-2]), p[-2], p[-1])
+
+    return Law(
+        f"Censored{base.name}",
+        f"{base.requirement}, lower ≤ upper",
+        lambda *p: base.valid(*p[:-2]) & (p[-2] <= p[-1]),
+        lambda x, *p: base.tails(x, *p[:-2])[0],
+        lambda x, *p: base.tails(x, *p[:-2])[1],
+        inverse(1),
+        inverse(-1),
+        lambda *p: (p[-2] if base.discrete else below_atom(p[-2]), p[-1]),
+        lambda *p: base.guess(*p[:-2]),
+        base.discrete,
+    )
+
+
+def below_atom(lower: Array) -> Array:
+    """A continuous law has no mass at the lower end of its support, so an atom lies just inside."""
+    return np.nextafter(lower, -np.inf)

@@ -1,6 +1,9 @@
-"""The laws of PyMC's discrete families, by the class name and parameters of their Op."""
+"""The laws of PyMC's discrete families, with the parameters of their Op."""
+
+from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy import special as sp
 
 from pymc_reliability.core.arrays import Array
@@ -54,8 +57,8 @@ _URN = _summed(
     _urn_support,
 )
 
-DISCRETE: dict[str, Law] = {
-    "BernoulliRV": Law(
+DISCRETE: dict[Any, Law] = {
+    pm.Bernoulli: Law(
         "Bernoulli",
         "0 ≤ p ≤ 1",
         lambda p: (p >= 0) & (p <= 1),
@@ -66,7 +69,7 @@ DISCRETE: dict[str, Law] = {
         lambda p: (0.0, 1.0),
         discrete=True,
     ),
-    "BinomialRV": Law(
+    pm.Binomial: Law(
         "Binomial",
         "n ≥ 0, 0 ≤ p ≤ 1",
         lambda n, p: (n >= 0) & (p >= 0) & (p <= 1),
@@ -76,7 +79,7 @@ DISCRETE: dict[str, Law] = {
         guess=lambda n, p: (n * p, 1.0),
         discrete=True,
     ),
-    "PoissonRV": Law(
+    pm.Poisson: Law(
         "Poisson",
         "mu ≥ 0",
         lambda mu: mu >= 0,
@@ -86,7 +89,7 @@ DISCRETE: dict[str, Law] = {
         guess=lambda mu: (mu, 1.0),
         discrete=True,
     ),
-    "NegBinomialRV": Law(
+    pm.NegativeBinomial: Law(
         "NegativeBinomial",
         "n > 0, 0 < p ≤ 1",
         lambda n, p: (n > 0) & (p > 0) & (p <= 1),
@@ -96,7 +99,7 @@ DISCRETE: dict[str, Law] = {
         guess=lambda n, p: (n * (1 - p) / p, 1.0),
         discrete=True,
     ),
-    "GeometricRV": Law(
+    pm.Geometric: Law(
         "Geometric",
         "0 < p ≤ 1",
         lambda p: (p > 0) & (p <= 1),
@@ -106,7 +109,7 @@ DISCRETE: dict[str, Law] = {
         guess=lambda p: (1 / p, 1.0),
         discrete=True,
     ),
-    "DiscreteUniformRV": Law(
+    pm.DiscreteUniform: Law(
         "DiscreteUniform",
         "lower ≤ upper",
         lambda a, b: a <= b,
@@ -117,7 +120,7 @@ DISCRETE: dict[str, Law] = {
         lambda a, b: (a, b),
         discrete=True,
     ),
-    "DiscreteWeibullRV": Law(
+    pm.DiscreteWeibull: Law(
         "DiscreteWeibull",
         "0 < q < 1, beta > 0",
         lambda q, beta: (q > 0) & (q < 1) & (beta > 0),
@@ -126,7 +129,7 @@ DISCRETE: dict[str, Law] = {
         support=_counts,
         discrete=True,
     ),
-    "BetaBinomialRV": Law(
+    pm.BetaBinomial: Law(
         "BetaBinomial",
         "n ≥ 0, alpha > 0, beta > 0",
         lambda n, a, b: (n >= 0) & (a > 0) & (b > 0),
@@ -135,7 +138,7 @@ DISCRETE: dict[str, Law] = {
         guess=lambda n, a, b: (n * a / (a + b), 1.0),
         discrete=True,
     ),
-    "HyperGeometricRV": Law(
+    pm.HyperGeometric: Law(
         "HyperGeometric",
         "0 ≤ k ≤ N, 0 ≤ n ≤ N",
         lambda good, bad, n: (good >= 0) & (bad >= 0) & (n >= 0) & (n <= good + bad),

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, SpecifyShape
@@ -19,29 +20,17 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from scipy import special
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.graph.laws.of_variable import LAWS
-from pymc_reliability.graph.laws.ops import LawOp
+from pymc_reliability.graph.backends.array_op import ElementwiseOp
+from pymc_reliability.graph.laws.continuous import CONTINUOUS
+from pymc_reliability.graph.laws.ops import LawOp, is_always
 
 _REARRANGING = (Subtensor, AdvancedSubtensor, DimShuffle, Reshape, SpecifyShape, TypeCastingOp)
 
 
-class RisingOp(Op):
-    """A rising elementwise function that NumPy computes."""
+class RisingOp(ElementwiseOp):
+    """A rising function of one input."""
 
     __props__ = ()
-
-    def compute(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def make_node(self, x: Any) -> Apply:
-        x = pt.as_tensor(x).astype("float64")
-        return Apply(self, [x], [x.type()])
-
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = np.asarray(self.compute(*inputs))
-
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> Sequence[Any]:
-        return shapes
 
 
 def _density(z: Variable) -> Variable:
@@ -64,11 +53,6 @@ class NormalScore(RisingOp):
         return [cotangents[0] / _density(outputs[0])]
 
 
-def _equals(x: Variable, value: float) -> bool:
-    found = pt.get_underlying_scalar_constant_value(x, raise_not_constant=False)
-    return not isinstance(found, Variable) and found == value
-
-
 def score_of(level: Variable) -> Variable:
     """The normal score of a level, taken from before the rounding wherever the graph has it."""
     node = level.owner
@@ -77,18 +61,13 @@ def score_of(level: Variable) -> Variable:
         return node.inputs[0]
     if isinstance(op, _REARRANGING):
         return op.make_node(score_of(node.inputs[0]), *node.inputs[1:]).outputs[0]
-    if isinstance(getattr(op, "scalar_op", None), ps.Sub) and _equals(node.inputs[0], 1):
+    if isinstance(getattr(op, "scalar_op", None), ps.Sub) and is_always(node.inputs[0], 1):
         return -score_of(node.inputs[1]) + pt.zeros_like(node.inputs[0], dtype="float64")
-    if op == LawOp(LAWS["UniformRV"], "quantile"):
+    if op == LawOp(CONTINUOUS[pm.Uniform], "quantile"):
         z, lower, upper = node.inputs
-        if _equals(lower, 0) and _equals(upper, 1):
+        if is_always(lower, 0) and is_always(upper, 1):
             return z
     return NormalScore()(level)
-
-
-@_vectorize_node.register(Level)
-def _vectorize_level(op: Level, node: Apply, z: Variable) -> Apply:
-    return op.make_node(z)
 
 
 @_vectorize_node.register(NormalScore)

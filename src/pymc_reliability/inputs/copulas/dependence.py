@@ -13,8 +13,8 @@ from scipy import optimize, special
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.laws.of_variable import law_of
-from pymc_reliability.graph.lowering import is_random
+from pymc_reliability.graph.laws.of_expression import law_of_expression
+from pymc_reliability.graph.traversal import draws_anew, is_random
 from pymc_reliability.inputs.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from pymc_reliability.inputs.copulas.elliptical import (
     GaussianCopula,
@@ -23,6 +23,7 @@ from pymc_reliability.inputs.copulas.elliptical import (
     require_positive_definite,
 )
 from pymc_reliability.inputs.marginal import marginal_parts
+from pymc_reliability.inputs.scipy_law import from_scipy, is_scipy_distribution
 
 # A grid of normal scores that holds the variance of any usual law, and the terms of Mehler's
 # series that it resolves.
@@ -134,8 +135,10 @@ def _root_weights() -> Array:
 def _standardised(dist: Any, index: int) -> Array:
     """The quantiles at ``_SCORES``, centred and weighted so that a dot product is a correlation."""
     found = None
+    dist = from_scipy(None, dist) if is_scipy_distribution(dist) else dist
     if isinstance(dist, Variable):
-        found = law_of(dist) if is_random(dist) else marginal_parts(dist)
+        drawn = is_random(dist) or draws_anew(dist)
+        found = law_of_expression(dist) if drawn else marginal_parts(dist)
     if found is None or dist.ndim or any(is_random(x) for x in ancestors(found[1])):
         raise InputError(
             f"Marginal {index} must be a scalar distribution with fixed parameters, such as "

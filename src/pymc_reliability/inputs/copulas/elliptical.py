@@ -13,11 +13,11 @@ from scipy import special
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph.laws.continuous import CONTINUOUS
 from pymc_reliability.graph.laws.law import MAX_SCORE
 from pymc_reliability.graph.laws.level_scores import Level
-from pymc_reliability.graph.laws.of_variable import LAWS
 from pymc_reliability.graph.laws.ops import quantile, score
-from pymc_reliability.graph.lowering import Lowering, lower_random
+from pymc_reliability.graph.lowering import JITTER, Lowering, cholesky_factor, lower_random
 from pymc_reliability.inputs.arguments import as_float, known_value
 from pymc_reliability.inputs.copulas.base import (
     Copula,
@@ -48,12 +48,17 @@ def correlation_matrix(corr: Any) -> Array:
 
 
 def require_positive_definite(corr: Array) -> Array:
-    if (least := np.linalg.eigvalsh(corr).min()) < 1e-14:
+    """``corr``, drawn slightly toward independence if it is singular only by rounding."""
+    least = np.linalg.eigvalsh(corr).min()
+    if least >= 1e-14:
+        return corr
+    identity = np.eye(corr.shape[-1])
+    if least < -JITTER / 2 or np.any(np.abs(corr - identity) >= 1):
         raise InputError(
             "corr is not a correlation matrix: it is not positive definite (its least eigenvalue "
             f"is {least:.3g}). Weaken the correlations; for perfect dependence, share one level."
         )
-    return corr
+    return (corr + JITTER * identity) / (1 + JITTER)
 
 
 def _as_correlation(corr: Any, shape: Any) -> Variable:
@@ -192,7 +197,7 @@ class StudentTCopula(Copula):
 
 def _correlator(variable: Variable, lowering: Lowering) -> Callable[[Variable], Variable]:
     corr = lowering.lower(variable.owner.inputs[2]).astype("float64")
-    factor = pt.linalg.cholesky(corr)
+    factor = cholesky_factor(corr)
     lowering.require(
         "corr must be a correlation matrix: symmetric and positive definite, with a unit diagonal",
         pt.all(~pt.isnan(factor)) & has_correlation_form(corr),
@@ -215,7 +220,7 @@ def _lower_student(op: StudentTCopulaRV, variable: Variable, lowering: Lowering)
     nu = lowering.lower(variable.owner.inputs[3]).astype("float64")[..., None]
     lowering.require("nu must be above 0", nu > 0)
     shape = lowering.shape_of(variable)
-    law, standard = LAWS["StudentTRV"], [pt.constant(x, dtype="float64") for x in (0, 1)]
+    law, standard = CONTINUOUS[pm.StudentT], [pt.constant(x, dtype="float64") for x in (0, 1)]
     # Given j earlier values x, the next is Student with nu + j degrees of freedom, scaled by
     # √((nu + Σx²)/(nu + j)). Each value multiplies nu + Σx² by its own factor.
     degrees_of_freedom = nu + np.arange(shape[-1])

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
-from pytensor.graph import Apply, Op, Variable
-from pytensor.graph.replace import _vectorize_node
+from pytensor.graph import Apply, Variable
 from scipy import special
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.graph.backends.array_op import ArrayOp, summed_to
 
 # Nearer to independence than this, the formulas would divide by zero.
 LEAST_THETA = 1e-12
@@ -145,7 +145,7 @@ def _solve(
     return y
 
 
-class Rosenblatt(Op):
+class Rosenblatt(ArrayOp):
     """Dependent scores from independent ones, given theta with a last axis of length 1.
 
     With ``jacobian``, their slopes along one more axis: in each score and then in theta. These
@@ -174,20 +174,8 @@ class Rosenblatt(Op):
             after, before = self.transform(both[..., :-1], both[..., -1])
             return (after - before).mT / (2 * _STEP)
 
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = np.ascontiguousarray(self.compute(*inputs))
-
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
         if self.jacobian:
             return [grad_not_implemented(self, i, x) for i, x in enumerate(inputs)]
         slopes = (Rosenblatt(self.transform, True)(*inputs) * cotangents[0][..., None]).sum(axis=-2)
-        terms = []
-        for x, term in zip(inputs, (slopes[..., :-1], slopes[..., -1:]), strict=True):
-            spread = [axis for axis, flat in enumerate(x.broadcastable) if flat]
-            terms.append(term.sum(axis=spread, keepdims=True) if spread else term)
-        return terms
-
-
-@_vectorize_node.register(Rosenblatt)
-def _vectorize_rosenblatt(op: Rosenblatt, node: Apply, *inputs: Variable) -> Apply:
-    return op.make_node(*inputs)
+        return [summed_to(inputs[0], slopes[..., :-1]), summed_to(inputs[1], slopes[..., -1:])]

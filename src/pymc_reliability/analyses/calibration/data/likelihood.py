@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob import conditional_logp
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph import Constant, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -23,6 +23,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.cache import cached
+from pymc_reliability.graph.constraints import outside_transform, own_transform
 from pymc_reliability.graph.lowering import shape_of
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.graph.observed import data_nodes, observed_under
@@ -51,21 +52,18 @@ def _inequalities(potential: Variable) -> list[Variable]:
 
 def _transform_terms(model: pm.Model) -> list[Variable]:
     """A transform to a narrower range also restricts its variable's prior in ``pm.sample``."""
-    terms = []
-    for x in model.free_RVs:
-        transform = model.rvs_to_transforms.get(x)
-        if transform is None or type(transform) is type(_default_transform(x.owner.op, x)):
-            continue
-        outside = pt.isnan(transform.forward(x, *x.owner.inputs)).any()
-        terms.append(pt.switch(outside, -np.inf, np.float64(0)))
-    return terms
+    return [
+        pt.switch(outside_transform(transform, x), -np.inf, np.float64(0))
+        for x in model.free_RVs
+        if (transform := own_transform(model, x)) is not None
+    ]
 
 
 def _log_likelihood(model: pm.Model) -> tuple[Variable, Variable]:
     """Its graph in the free variables, and that of the largest violation of an inequality."""
     observed = model.observed_RVs
     data = {x: model.rvs_to_values[x] for x in observed}
-    if any(type(x.owner.op).__name__ == "MinibatchRandomVariable" for x in observed):
+    if any(isinstance(x.owner.op, MinibatchRandomVariable) for x in observed):
         raise InputError("The model scales a minibatch of its data. Observe the whole data set.")
     stand_ins = {x: x.type() for x in model.free_RVs}
     others = [*model.potentials, *_transform_terms(model)]

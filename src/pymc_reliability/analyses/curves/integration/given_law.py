@@ -15,7 +15,8 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction, evaluate
 from pymc_reliability.graph.laws.of_variable import law_of
-from pymc_reliability.graph.lowering import is_random, shape_of
+from pymc_reliability.graph.lowering import shape_of
+from pymc_reliability.graph.traversal import is_random
 
 type Tails = Callable[[Array], tuple[Array, Array]]
 

@@ -17,8 +17,9 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import law_of
-from pymc_reliability.graph.lowering import depends_on, is_random, shape_of
+from pymc_reliability.graph.lowering import shape_of
 from pymc_reliability.graph.model_function import ModelFunction, model_function
+from pymc_reliability.graph.traversal import depends_on, is_random
 
 
 @dataclass(frozen=True)

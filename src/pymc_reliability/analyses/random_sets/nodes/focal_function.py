@@ -26,8 +26,9 @@ from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.enclosures.interval_function import IntervalFunction, with_slopes
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.enclosures.rules import NoEnclosure
-from pymc_reliability.graph.lowering import Lowering, is_random
+from pymc_reliability.graph.lowering import Lowering
 from pymc_reliability.graph.model_function import ModelFunction, model_function
+from pymc_reliability.graph.traversal import is_random
 from pymc_reliability.inputs.marginal import marginal_parts
 
 # Interval arithmetic keeps every intermediate, so it works on about this many inputs at once.

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Apply, Constant, Op, Variable
-from pytensor.graph.replace import _vectorize_node
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from scipy import special
 
@@ -24,6 +23,7 @@ from pymc_reliability.analyses.random_sets.nodes.dempster_shafer import Dempster
 from pymc_reliability.analyses.random_sets.nodes.joint_sets import cut_scores
 from pymc_reliability.analyses.random_sets.nodes.pbox import PBoxRV
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.graph.backends.array_op import ArrayOp, ElementwiseOp, summed_to
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.enclosures.intervals import at_corners
 from pymc_reliability.graph.enclosures.rules import Rule, registered_rule
@@ -31,44 +31,25 @@ from pymc_reliability.graph.laws.law import MAX_SCORE, Law
 from pymc_reliability.graph.laws.level_scores import Level, NormalScore, score_of
 from pymc_reliability.graph.laws.ops import categorical, quantile
 from pymc_reliability.graph.lowering import Lowering, lower_random
-from pymc_reliability.inputs.arguments import is_constant
+from pymc_reliability.graph.traversal import is_constant
 
 type Ends = tuple[Variable, Variable]
 
 
-class Between(Op):
+class Between(ElementwiseOp):
     """The point at ``position`` from ``lower`` to ``upper``, with no rounding at either end."""
 
     __props__ = ()
 
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
-        ndim = max(x.ndim for x in tensors)
-        tensors = [pt.shape_padleft(x, ndim - x.ndim) for x in tensors]
-        return Apply(self, tensors, [pt.add(*tensors).type()])
-
     def compute(self, lower: Array, upper: Array, position: Array) -> Array:
         return np.where(position == 1, upper, lower + position * (upper - lower))
 
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = self.compute(*inputs)
-
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
-        return [pt.broadcast_shape(*shapes, arrays_are_shapes=True)]
-
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
         lower, upper, position = inputs
-        terms = []
-        for x, slope in zip(inputs, (1 - position, position, upper - lower), strict=True):
-            term = cotangents[0] * slope
-            spread = [axis for axis, flat in enumerate(x.broadcastable) if flat]
-            terms.append(term.sum(axis=spread, keepdims=True) if spread else term)
-        return terms
-
-
-@_vectorize_node.register(Between)
-def _vectorize_between(op: Between, node: Apply, *inputs: Variable) -> Apply:
-    return op.make_node(*inputs)
+        slopes = 1 - position, position, upper - lower
+        return [
+            summed_to(x, cotangents[0] * slope) for x, slope in zip(inputs, slopes, strict=True)
+        ]
 
 
 @registered_rule.register
@@ -76,7 +57,7 @@ def _enclose_between(op: Between) -> Rule:
     return Rule(partial(at_corners, op.compute))
 
 
-class Lookup(Op):
+class Lookup(ArrayOp):
     """The entry of a fixed ``table`` for the mass in which the score ``z`` falls."""
 
     __props__ = ()
@@ -87,16 +68,8 @@ class Lookup(Op):
     def compute(self, z: Array, masses: Array, table: Array) -> Array:
         return table[np.searchsorted(cut_scores(masses), np.clip(z, -MAX_SCORE, MAX_SCORE))]
 
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = np.asarray(self.compute(*inputs))
-
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
         return [x.zeros_like() for x in inputs]
-
-
-@_vectorize_node.register(Lookup)
-def _vectorize_lookup(op: Lookup, node: Apply, *inputs: Variable) -> Apply:
-    return op.make_node(*inputs)
 
 
 def position_of(node: Variable, shape: tuple[int, ...]) -> Variable:

@@ -22,7 +22,8 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.laws.law import Law
-from pymc_reliability.inputs.arguments import as_float, as_level, is_constant, known_value
+from pymc_reliability.graph.traversal import is_constant
+from pymc_reliability.inputs.arguments import as_float, as_level, known_value
 from pymc_reliability.inputs.marginal import univariate_law
 
 # Envelopes are compared at these scores. Further out, a crossing holds too little probability

@@ -20,9 +20,9 @@ from pymc_reliability.analyses.systems.mode_bounds.groups import (
 )
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
 from pymc_reliability.analyses.systems.nodes import SystemStructure
-from pymc_reliability.graph.backends.batched import operations
 from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.graph.traversal import operations
 
 
 def random_set_bounds(result: SystemResult) -> None:
