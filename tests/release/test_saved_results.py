@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 from scipy.stats import norm
 
@@ -13,6 +12,7 @@ from pymc_reliability.cli.arguments import VERBS
 from pymc_reliability.errors import InputError
 from pymc_reliability.reporting.record import record
 from scripts import write_fixtures
+from tests.accuracy import assert_accurate
 
 FILES = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*/*.nc"))
 ENDS = norm.cdf([-3.7, -3.3])
@@ -26,6 +26,27 @@ EXACT = {
     "pf_function": norm.cdf(-3.5),
 }
 DOUBTED = {"estimate-form", "estimate-no-failures"}
+# What each kind of result must draw besides plot_pf. Every other plot must refuse it.
+PLOTS = {
+    "bounds-parametric": {"plot_pf_function"},
+    "bounds-random-set": {"plot_exceedance"},
+    "estimate": {"plot_sensitivity"},
+    "estimate-data": {"plot_updating"},
+    "estimate-failed-evaluations": set(),
+    "estimate-form": set(),
+    "estimate-no-failures": set(),
+    "estimate-posterior": {"plot_updating"},
+    "estimate-subset": {"plot_levels"},
+    "estimate-system": {"plot_modes"},
+    "lifetime": {"plot_levels", "plot_lifetime", "plot_states", "plot_time_effects"},
+    "membership": {"plot_membership"},
+    "pf_curve": {"plot_curve", "plot_states"},
+    "pf_function": {"plot_pf_function"},
+    "pf_posterior": {"plot_calibrated", "plot_updating"},
+    "system_bounds": {"plot_modes"},
+    "system_bounds-intervals": {"plot_modes"},
+    "tail_cdf": {"plot_curve", "plot_levels", "plot_states"},
+}
 
 
 @pytest.fixture(scope="module", params=FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -45,7 +66,7 @@ def test_it_is_summarised_and_diagnosed(saved):
     assert dt.attrs["kind"] == name.split("-")[0]
     assert len(table) == dt["estimate"]["pf"].size
     if name in EXACT:
-        assert np.all(np.abs(np.log(table["pf"] / EXACT[name])) < 4 * table["cov"])
+        assert_accurate(table, EXACT[name], 0.16 if name == "estimate-subset" else 0.05)
     assert (checks["verdict"] != "ok").any() == (name in DOUBTED)
     assert json.loads(json.dumps(record(dt), allow_nan=False))["status"] == dt.attrs["status"]
 
@@ -58,11 +79,14 @@ def test_it_is_reported(saved, tmp_path):
 
 @pytest.mark.parametrize("backend", ["bokeh", "plotly"])
 def test_its_plots_work_on_the_other_backends(saved, backend):
-    drawn = []
-    for name in pmr.__all__:
-        if name.startswith("plot_") and name != "plot_input":
-            try:
-                drawn.append((name, getattr(pmr, name)(saved[1], backend=backend).backend))
-            except InputError:  # it is for another kind
-                continue
-    assert ("plot_pf", backend) in drawn
+    name, dt = saved
+    for plot in sorted({"plot_pf", *PLOTS[name]}):
+        assert getattr(pmr, plot)(dt, backend=backend).backend == backend
+
+
+def test_the_plots_of_other_kinds_refuse_it(saved):
+    name, dt = saved
+    plots = {each for each in pmr.__all__ if each.startswith("plot_")}
+    for plot in sorted(plots - {"plot_pf", "plot_input", *PLOTS[name]}):
+        with pytest.raises(InputError):
+            getattr(pmr, plot)(dt, backend="none")
