@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pymc_reliability as pmr
 from models import cantilever_tube, parabola, truss
+from tests.accuracy import assert_accurate
 
 PARABOLA = (2.4956e-4, 0.5532)
 Phi = stats.norm.cdf
@@ -19,11 +20,11 @@ def bounds(g="g", **kwargs):
     return pmr.bounds(g, "random_set", **{"random_seed": 1, "progressbar": False} | kwargs)
 
 
-def assert_near(dt, reference, errors=4):
+def assert_near(dt, reference, max_cov=0.11):
     estimate = dt["estimate"]
-    assert np.all(estimate["cov"] < 0.3)
+    assert np.all(estimate["cov"] < max_cov)
     np.testing.assert_array_less(
-        np.abs(estimate["pf"] - reference), errors * estimate["cov"] * reference + 1e-12
+        np.abs(estimate["pf"] - reference), 4 * estimate["cov"] * reference + 1e-12
     )
     draws = dt["posterior"]["pf"]
     assert np.all(draws.sel(bound="lower") <= draws.sel(bound="upper"))
@@ -54,8 +55,7 @@ def test_every_sampling_method_gives_both_bounds(method):
         dt = bounds(g, method=method, max_evals=50_000, target_cov=None)
     assert dt["estimate"]["n_evals"] <= 50_000
     reference = Phi(np.array([-3, -2]) / np.sqrt(2))
-    error = np.maximum(dt["estimate"]["cov"], 1e-3)
-    np.testing.assert_array_less(abs(dt["estimate"]["pf"] / reference - 1), 4 * error)
+    assert_accurate(dt["estimate"], reference, 0.25 if method == "subset" else 0.1, slack=4e-3)
 
 
 def test_form_is_exact_for_a_plane():
@@ -212,7 +212,7 @@ def test_too_many_joint_sets_for_the_cap_are_sampled():
         x = pmr.DempsterShafer("x", [(0, 0.5), (0.5, 1)], [0.5, 0.5], shape=30)
         dt = bounds(11 - x.sum(), max_evals=60_000, target_cov=None)
     assert dt["estimate"]["n_evals"] <= 60_000
-    assert_near(dt, [stats.binom.sf(21, 30, 0.5), 1])
+    assert_near(dt, [stats.binom.sf(21, 30, 0.5), 1], max_cov=0.3)
 
 
 def test_outer_discretisation_contains_the_bounds_and_closes_in():
@@ -323,6 +323,7 @@ def test_exceedance_curves_follow_the_closed_form(result):
     exact = Phi((curves["threshold"].values - [[5], [4]]) / np.sqrt(2))
     assert exact.min() < 1e-3
     assert np.all(abs(curves["pf"] / exact - 1) < 5 * curves["cov"] + 0.02)
+    assert curves["cov"].median() < 0.15 and curves["cov"].max() < 0.7
     assert np.all(curves["pf"][0] <= curves["pf"][1])
 
 

@@ -6,6 +6,7 @@ from scipy.special import ndtr
 
 import pymc_reliability as pmr
 from pymc_reliability.errors import InputError
+from tests.accuracy import ON_TARGET, SUBSET, assert_accurate, assert_unbiased
 from validation.calibration_cases import Conjugate, as_posterior, in_the_tail
 from validation.tools import replicate
 
@@ -17,8 +18,7 @@ def estimate(model, posterior, seed=0, **options):
 
 
 def assert_near(dt, pf):
-    result = dt["estimate"]
-    assert abs(np.log(result["pf"] / pf)) < 4 * np.sqrt(np.log1p(result["cov"] ** 2))
+    assert_accurate(dt["estimate"], pf, SUBSET if dt.attrs["method"] == "subset" else ON_TARGET)
 
 
 @pytest.fixture(scope="module")
@@ -34,8 +34,7 @@ def test_unbiased_for_the_average_over_the_draws(n):
     model, mu = base.build(data=False), base.draws(0)
     posterior, exact = as_posterior(mu=mu), base.pf_given(mu)
     runs = replicate(lambda seed: estimate(model, posterior, seed), exact.mean(), 12)
-    assert abs(runs.mean - 1) < 4 * runs.mean_error
-    assert runs.rmse < 0.15
+    assert_unbiased(runs.ratio, 0.07)  # docs/calibration.md has 0.037 and 0.032
     assert runs.coverage >= 0.75
     effective = estimate(model, posterior)["calibration"]["effective_draws"]
     assert float(effective) == pytest.approx(exact.sum() ** 2 / (exact @ exact), rel=0.4)
@@ -106,7 +105,7 @@ def test_other_methods_keep_to_the_cap(simple, method):
     model, posterior, exact = simple
     dt = estimate(model, posterior, method=method, max_evals=12_000, target_cov=None)
     assert 9000 < dt["estimate"]["n_evals"] <= 12_000
-    assert_near(dt, exact)
+    assert_accurate(dt["estimate"], exact, 0.8 if method == "subset" else ON_TARGET)
 
 
 def test_a_system_with_modes_in_different_units():

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 import pymc_reliability as pmr
 from pymc_reliability.errors import InputError
+from tests.accuracy import assert_accurate
 from validation.calibration_cases import Conjugate, as_posterior, in_the_tail, mean_and_spread
 
 QUANTILES = [0.05, 0.5, 0.95]
@@ -22,7 +23,9 @@ def assert_matches(dt, exact):
     pf, cov = (dt["calibrated"][name].values.ravel() for name in ("pf", "cov"))
     np.testing.assert_allclose(np.quantile(pf, QUANTILES), np.quantile(exact, QUANTILES), 0.15)
     assert np.mean(np.abs(np.log(pf / exact)) < 4 * cov) > 0.95
-    assert abs(dt["estimate"]["pf"] / exact.mean() - 1) < 4 * dt["estimate"]["cov"]
+    assert np.quantile(cov, 0.95) < 0.15
+    assert np.abs(np.log(pf / exact)).max() < 0.7
+    assert_accurate(dt["estimate"], exact.mean(), 0.08)
     assert dt["estimate"]["n_evals"] <= 50_000
 
 

@@ -12,6 +12,7 @@ from scipy.stats import norm
 
 import pymc_reliability as pmr
 from pymc_reliability.cli import main
+from tests.accuracy import assert_accurate
 
 PLANE = 'pm.Deterministic("g", limit - pm.Normal("x") * 0.6 - pm.Normal("y") * 0.8)'
 
@@ -67,7 +68,7 @@ def test_options_reach_the_verb(command):
     assert (code, result["seed"], result["method"]) == (0, 7, "subset")
     expected = {"p0": 0.2, "chains": 2, "max_evals": 20_000, "target_cov": None}
     assert result["settings"].items() >= expected.items()
-    assert result["pf"] == pytest.approx(norm.sf(2), rel=4 * result["cov"])
+    assert_accurate(result, norm.sf(2), 0.1)
     assert result["importance"]["input"] == ["y", "x"]
 
 

@@ -12,6 +12,7 @@ from statsmodels.distributions.copula import api as sm
 import pymc_reliability as pmr
 from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.graph.numpy_backend import evaluate
+from tests.accuracy import assert_accurate
 
 CORR = np.array([[1, 0.6, -0.2], [0.6, 1, 0.3], [-0.2, 0.3, 1]])
 FAMILIES = {
@@ -164,8 +165,7 @@ def test_pm_sample_infers_theta_and_honours_a_free_copula():
 
 
 def assert_pf(g, reference):
-    estimate = pmr.estimate(g, **QUIET)["estimate"]
-    assert abs(estimate["pf"] / reference - 1) < 4 * estimate["cov"]
+    assert_accurate(pmr.estimate(g, **QUIET)["estimate"], reference)
 
 
 def test_estimate_beyond_where_a_level_rounds_to_one():

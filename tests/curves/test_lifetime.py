@@ -7,9 +7,12 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pymc_reliability as pmr
+from tests.accuracy import SUBSET, assert_accurate, assert_unbiased
 
 QUIET = {"random_seed": 1, "progressbar": False}
 YEARS = [1, 10, 20, 30, 40, 50]
+# For tests of what is done with a tail, whose own error should not hide a fault.
+FINE = pmr.Subset(draws=20_000)
 
 
 def tail_of(variable, method="auto", **options):
@@ -21,16 +24,18 @@ def normal():
     return pm.Normal("R", 10, 1)
 
 
-def assert_close(estimate, exact, slack=0.01):
-    error = np.abs(np.log(estimate["pf"].values / exact))
-    assert np.all(error < 4 * np.sqrt(np.log1p(estimate["cov"].values ** 2)) + slack)
+def assert_close(estimate, exact, max_cov=0.12):
+    """docs/lifetime.md has an RMSE of up to 0.07 for the slab. The slack is for interpolation."""
+    assert_accurate(estimate, exact, max_cov, slack=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "importance"])
 @pytest.mark.parametrize(("tail", "sign"), [("lower", 1), ("upper", -1)])
 def test_tail_of_a_normal(method, tail, sign):
     estimate = tail_of(normal, method, tail=tail, p_min=1e-9)["estimate"]
-    assert_close(estimate, ndtr(sign * (estimate["R"].values - 10)))
+    assert_close(
+        estimate, ndtr(sign * (estimate["R"].values - 10)), SUBSET if method == "auto" else 0.06
+    )
     assert estimate["pf"].min() < (1.001e-9 if method == "auto" else 1e-7)
     assert estimate["pf"].max() > 0.9
     assert np.all(sign * np.diff(estimate["pf"]) >= 0)
@@ -46,22 +51,23 @@ def test_tail_is_unbiased_and_covers():
     exact = stats.gamma(5).sf([10, 20])
     results = xr.concat([pmr.integrate(dt, [10, 20]) for dt in trees], "seed")
     ratios = results["pf"].values / exact
-    assert np.all(np.abs(ratios.mean(0) - 1) < 3.5 * ratios.std(0) / 4)
+    assert_unbiased(ratios, np.array([0.1, 0.25]))
+    assert results["cov"].max() < SUBSET
     assert np.mean(np.abs(np.log(ratios)) < 2 * results["cov"].values) > 0.8
 
 
 def test_tail_of_a_discrete_variable_has_steps():
-    dt = tail_of(lambda: pm.Poisson("n", 30), p_min=1e-6)
+    dt = tail_of(lambda: pm.Poisson("n", 30), FINE, p_min=1e-6)
     at = np.array([12, 12.9, 13, 25, 25.5])
     result = pmr.integrate(dt, at)
-    assert_close(result, stats.poisson(30).cdf(at))
+    assert_close(result, stats.poisson(30).cdf(at), 0.2)
     assert result["pf"][0] == pytest.approx(float(result["pf"][1]), rel=0.01)
 
 
 def test_tail_that_ends_in_an_atom_says_so():
     with pytest.warns(pmr.ReliabilityWarning, match="stalled"):
         dt = tail_of(lambda: pm.Deterministic("x", pt.maximum(pm.Normal("u"), -3)))
-    assert_close(dt["estimate"].isel(x=0), ndtr(-3))
+    assert_close(dt["estimate"].isel(x=0), ndtr(-3), 0.35)
 
 
 def test_auto_recovers_a_tail_that_descent_misses():
@@ -79,7 +85,7 @@ def test_tail_of_a_variable_that_may_be_infinite():
         u = pm.Normal("u")
         return pm.Deterministic("x", pt.switch(u > 1, np.inf, u))
 
-    assert_close(pmr.integrate(tail_of(censored, p_min=1e-6), -3.0), ndtr(-3))
+    assert_close(pmr.integrate(tail_of(censored, p_min=1e-6), -3.0), ndtr(-3), 0.35)
 
 
 def test_tail_keeps_to_the_cap():
@@ -127,7 +133,7 @@ def test_measures_agree_with_each_other_and_with_integrate(slab_tail, slab_life)
 
 
 def test_nothing_cancels_far_below_rounding():
-    dt = tail_of(lambda: pm.Normal("R", 20, 1), p_min=1e-22)
+    dt = tail_of(lambda: pm.Normal("R", 20, 1), FINE, p_min=1e-22)
     life = pmr.lifetime(dt, [stats.norm(15, 2), stats.norm(2, 2)], years=2)
     second = life["estimate"].sel(year=2)
     assert_close(second.sel(measure="yearly"), ndtr(-18 / np.sqrt(5)))
@@ -138,7 +144,7 @@ def test_nothing_cancels_far_below_rounding():
 
 
 def test_a_fixed_load_is_a_proof_load():
-    life = pmr.lifetime(tail_of(normal), 7.0, years=3, load_growth=[1, 0.9, 1.1])
+    life = pmr.lifetime(tail_of(normal, FINE), 7.0, years=3, load_growth=[1, 0.9, 1.1])
     pf = life["estimate"].sel(measure="given_survival")
     assert pf["pf"][1] == 0
     assert_close(pf.sel(year=3), (ndtr(-2.3) - ndtr(-3)) / ndtr(3))
@@ -147,7 +153,7 @@ def test_a_fixed_load_is_a_proof_load():
 @pytest.mark.parametrize("capacity", [14.0, stats.norm(15, 1)])
 def test_a_demand_is_renewed_each_year(capacity):
     life = pmr.lifetime(
-        tail_of(normal, tail="upper"), capacity=capacity, years=20, curing=[1.01] * 20
+        tail_of(normal, FINE, tail="upper"), capacity=capacity, years=20, curing=[1.01] * 20
     )
     values = np.linspace(8, 22, 1401) if hasattr(capacity, "pdf") else np.array([capacity])
     weights = capacity.pdf(values) if hasattr(capacity, "pdf") else np.ones(1)

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 import pymc_reliability as pmr
 from models import network, oscillator, slab, sums
+from tests.accuracy import SLOW_SUBSET, assert_accurate
 
 BOTH = ["auto", "subset"]
 AGES = [0, 10, 20, 30, 40, 50]
@@ -33,11 +34,12 @@ def assert_matches(dt, exact, floor=1e-11):
     [dim] = dt["estimate"]["pf"].dims
     truth = exact(dt["estimate"][dim].values)
     pf, cov = (dt["estimate"][name].values[truth > floor] for name in ("pf", "cov"))
-    assert np.all(np.abs(np.log(pf / truth[truth > floor])) < 4 * np.sqrt(np.log1p(cov**2)) + 0.02)
+    max_cov = SLOW_SUBSET if dt.attrs["method"] == "subset" else 0.1
+    assert_accurate({"pf": pf, "cov": cov}, truth[truth > floor], max_cov, slack=0.02)
 
 
 @pytest.mark.parametrize(
-    ("method", "rmse"), [("auto", 0.1), ("subset", 0.45), (pmr.Subset(prediction="pilot"), 0.45)]
+    ("method", "rmse"), [("auto", 0.06), ("subset", 0.45), (pmr.Subset(prediction="pilot"), 0.45)]
 )
 def test_ageing_slab_over_seeds(method, rmse):
     model = slab.build_ageing_model()
@@ -120,8 +122,7 @@ def test_integrating_recovers_pf(method, case):
         model, exact = sums.build_model(case), 1e-6
         given, dist = model["x"][3], stats.expon()
     result = pmr.integrate(curve(model, method, given, max_evals=None), dist)
-    assert abs(np.log(result["pf"] / exact)) < 3.5 * result["cov"]
-    assert result["cov"] < (0.08 if method == "auto" else 0.6)
+    assert_accurate(result, exact, 0.08 if method == "auto" else SLOW_SUBSET)
 
 
 def test_network_agrees_with_plain_monte_carlo():
@@ -132,7 +133,7 @@ def test_network_agrees_with_plain_monte_carlo():
     demand = stats.gumbel_r(0.5 - np.euler_gamma * scale, scale)
     exact = np.mean([demand.sf(solver(c, 6)) for c in rng.random((1000, 30))])
     point = dt["estimate"].sel(removed=6)
-    assert abs(np.log(point["pf"] / exact)) < 3 * np.hypot(point["cov"], 0.1)
+    assert abs(np.log(point["pf"] / exact)) < 4 * np.hypot(point["cov"], 0.1) < 2.2
 
 
 @pytest.mark.parametrize("method", BOTH)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_reliability as pmr
+from tests.accuracy import SUBSET, assert_accurate
 from validation.suite import BASELINES, WIDER
 
 
@@ -24,7 +25,7 @@ def test_it_finds_the_region_that_descent_misses(name):
 @pytest.mark.parametrize("name", ["pf 0.5", "undefined far out", "yes or no", "trap, 30 inputs"])
 def test_it_suits_other_problems(name):
     estimate = robust(WIDER[name].model(), max_evals=15_000)["estimate"]
-    assert abs(np.log(estimate["pf"] / WIDER[name].pf)) < 3.5 * estimate["cov"]
+    assert_accurate(estimate, WIDER[name].pf, SUBSET)
     assert estimate["n_evals"] <= 15_000
 
 
@@ -32,7 +33,7 @@ def test_it_suits_other_problems(name):
 def test_it_gives_way_where_scaling_cannot_work(name):
     dt = robust(WIDER[name].model(), max_evals=25_000)
     assert "Plain subset simulation replaced" in dt.attrs["notes"]
-    assert abs(np.log(dt["estimate"]["pf"] / WIDER[name].pf)) < 3.5 * dt["estimate"]["cov"]
+    assert_accurate(dt["estimate"], WIDER[name].pf, SUBSET)
 
 
 def test_a_run_that_cannot_arrive_gives_a_bound():

@@ -22,7 +22,7 @@ def estimate(build, method="auto", **kwargs):
 def assert_close(dt, pf):
     spread = float(np.log(dt.posterior.pf).std())
     assert abs(np.log(float(dt.estimate.pf) / pf)) < 4 * spread + 1e-3
-    assert spread < 0.7
+    assert spread < (0.7 if dt.attrs["method"] == "subset" else 0.1)
 
 
 @pytest.mark.parametrize("method", [*SAMPLING, "form", "sorm"])
@@ -74,6 +74,7 @@ def test_many_inputs_have_the_spread_of_two(method):
         for n in (2, 1000)
     )
     assert_close(many, 3.167e-5)
+    assert_close(few, 3.167e-5)
     assert many.estimate["cov"] < max(1.5 * few.estimate["cov"], 0.05)
 
 

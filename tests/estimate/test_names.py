@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_reliability as pmr
+from tests.accuracy import assert_accurate
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -20,7 +21,7 @@ def test_node_named_as_a_result():
     with pm.Model():
         dt = pmr.pf_function(3 - pm.Normal("x", pmr.Interval("cov", 0, 1)), **QUIET)
         at = pmr.pf_at(dt, {"cov": 0.5})
-    assert float(at["pf"]) == pytest.approx(stats.norm.sf(2.5), rel=4 * float(at["cov"]))
+    assert_accurate(at, stats.norm.sf(2.5))
 
 
 def test_nested_model_finds_its_parents_variable():

@@ -6,6 +6,7 @@ import pytest
 
 import pymc_reliability as pmr
 from models import oscillator, slab, sums
+from tests.accuracy import assert_accurate
 
 METHODS = ["auto", "subset", "importance", "line", "monte_carlo", "form", "sorm"]
 
@@ -92,5 +93,4 @@ def test_progress_bar_shows_the_evaluations(model, capsys):
     ],
 )
 def test_example_models(build, pf):
-    estimate = run(build()).estimate
-    assert float(estimate["pf"]) == pytest.approx(pf, rel=4 * float(estimate["cov"]))
+    assert_accurate(run(build()).estimate, pf)

@@ -7,12 +7,14 @@ import pymc_reliability as pmr
 
 
 def sensitivity(method="auto"):
-    return pmr.sensitivity(pmr.estimate("g", method, random_seed=1, progressbar=False))
+    options = {"target_cov": 0.02, "max_evals": 4_000_000} if method != "form" else {}
+    return pmr.sensitivity(pmr.estimate("g", method, random_seed=1, progressbar=False, **options))
 
 
-def assert_derivative(dt, name, expected):
+def assert_derivative(dt, name, expected, ceiling=0.16):
     row = dt["sensitivity"].sel(parameter=name)
-    assert abs(row["derivative"] - expected) < 4 * row["se"] < 0.9 * abs(expected)
+    # The error of pf is 2%, and the scatter of the scores adds to it.
+    assert abs(row["derivative"] - expected) < 4 * row["se"] < ceiling * abs(expected)
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "importance", "line", "monte_carlo"])
@@ -21,8 +23,10 @@ def test_linear_gaussian_closed_form(method):
         x = pm.Normal("x", pm.Data("mean", 0.0), 1, shape=2)
         pm.Deterministic("g", 3 * np.sqrt(2) - x.sum())
         dt = sensitivity(method)
-    assert_derivative(dt, "x.mu[0]", 3.1338e-3)
-    assert_derivative(dt, "x.sigma[1]", 6.6478e-3)
+    # Lines need few samples to find pf, so their scores are the noisiest.
+    ceiling = 0.35 if method == "line" else 0.16
+    assert_derivative(dt, "x.mu[0]", 3.1338e-3, ceiling)
+    assert_derivative(dt, "x.sigma[1]", 6.6478e-3, ceiling)
     assert_derivative(dt, "mean", 2 * 3.1338e-3)
 
 

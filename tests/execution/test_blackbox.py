@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_reliability as pmr
 from pymc_reliability.graph.model_function import model_function
+from tests.accuracy import assert_accurate
 
 QUIET = {"random_seed": 1, "progressbar": False}
 SAMPLING = {"chains": 1, "compute_convergence_checks": False, **QUIET}
@@ -18,7 +19,7 @@ UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def assert_near(dt, reference):
-    assert float(dt.estimate["pf"]) == pytest.approx(reference, rel=4 * float(dt.estimate["cov"]))
+    assert_accurate(dt.estimate, reference, 0.2)
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "line"])
@@ -139,7 +140,7 @@ def test_in_a_step_method(model_of):
         dt = pm.sample(1500, tune=200, step=pmr.ConditionalSampling("g"), **SAMPLING, **UNCOMPILED)
     error = float(az.mcse(dt, var_names="x1")["x1"])
     mean = stats.truncnorm(3, np.inf).mean()
-    assert float(dt.posterior["x1"].mean()) == pytest.approx(mean, abs=4 * error)
+    assert abs(float(dt.posterior["x1"].mean()) - mean) < 4 * error < 0.15
     np.testing.assert_allclose(dt.posterior["g"], 3 - dt.posterior["x1"])
 
 
@@ -152,7 +153,7 @@ def test_in_ordinary_sampling(gradient):
         prior = pm.sample_prior_predictive(5, **UNCOMPILED).prior
     assert ("energy" in dt.sample_stats) == (gradient is not None)
     error = float(az.mcse(dt, var_names="x")["x"])
-    assert float(dt.posterior["x"].mean()) == pytest.approx(0.8, abs=4 * error)
+    assert abs(float(dt.posterior["x"].mean()) - 0.8) < 4 * error < 0.4
     np.testing.assert_allclose(prior["response"], 2 * prior["x"])
 
 

@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 import pymc_reliability as pmr
+from tests.accuracy import ON_TARGET, assert_accurate
 
 QUIET = {"random_seed": 1, "progressbar": False}
 BOUNDS = [1.342e-3, 7.551e-3]
@@ -61,7 +62,7 @@ def test_a_solver_that_never_works_stops_at_once(model_of, on_error, most):
 def test_failures_at_absurd_inputs_are_only_reported(model_of):
     model = model_of(lambda x1, x2: 3 - x1 + 0 * math.sqrt(6 - x2))
     dt = pmr.estimate("g", model=model, **QUIET)
-    assert float(dt.estimate["pf"]) == pytest.approx(1.3499e-3, rel=4 * float(dt.estimate["cov"]))
+    assert_accurate(dt.estimate, 1.3499e-3)
     assert dt.attrs["n_failed"] > 0
     assert "ValueError" in repr(pmr.summary(dt))
 
@@ -74,7 +75,7 @@ def test_bounds_where_the_graph_is_nan(method):
             pt.switch(x[1] > 2.5, np.nan, 3 - x[0]), method, on_error="bound", **QUIET
         )
     assert list(dt.estimate["bound"].values) == ["lower", "upper"]
-    assert (abs(np.log(dt.estimate["pf"] / BOUNDS)) < 4 * dt.estimate["cov"]).all()
+    assert_accurate(dt.estimate, BOUNDS, 0.25 if method == "subset" else ON_TARGET)
     assert (dt.posterior["pf"].diff("bound") >= 0).all()
 
 
@@ -85,7 +86,7 @@ def test_every_kind_of_failure_gives_the_same_bounds(model_of, run, tmp_path):
         for vectorized in (False, True)
     )
     assert all(first.equals(other) for other in others)
-    assert (abs(np.log(first.estimate["pf"] / BOUNDS)) < 4 * first.estimate["cov"]).all()
+    assert_accurate(first.estimate, BOUNDS, 0.15)
     first.to_netcdf(tmp_path / "bounds.nc")
     assert len(pmr.summary(pmr.load(tmp_path / "bounds.nc"))) == 2
 
@@ -155,13 +156,13 @@ def test_retries_mend_passing_faults(model_of, run, vectorized):
 @pytest.mark.parametrize("cores", [1, 2])
 def test_time_outs_and_crashes_count_like_nan(model_of, run, cores):
     def fragile(x1, x2):
-        if x2 > 1.5:
+        if x2 > 1.3:
             os._exit(7) if x1 > 0 else time.sleep(600)
         return 1 - x1
 
     options = {"method": "monte_carlo", "on_error": "bound", "max_evals": 80, "random_seed": 0}
     dt = run(model_of(fragile, timeout=1), cores=cores, **options)
-    assert dt.equals(run(model_of(lambda a, b: np.nan if b > 1.5 else 1 - a), **options))
+    assert dt.equals(run(model_of(lambda a, b: np.nan if b > 1.3 else 1 - a), **options))
     assert dt.attrs["n_failed"] > 1
 
 

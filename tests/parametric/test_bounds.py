@@ -6,6 +6,7 @@ from scipy import stats
 
 import pymc_reliability as pmr
 from models import composite_beam, front_axle, parabola
+from tests.accuracy import assert_accurate
 
 APPROACHES = ["augmented", "double_loop"]
 SETTINGS = {"progressbar": False, "random_seed": 1, "max_evals": 20_000, "target_cov": None}
@@ -54,7 +55,7 @@ def test_tree_says_what_was_answered_and_saves(tmp_path):
     assert (dt["parts/upper/failure"]["g"] <= 0).all()
     assert (pmr.diagnose(dt)["verdict"] != "fail").all()
     centre = pmr.pf_at(dt, {"mu_a": 12, "mu_t": 14}, model=model)
-    assert centre["pf"] == pytest.approx(5.616e-3, rel=4 * float(centre["cov"]))
+    assert_accurate(centre, 5.616e-3)
 
 
 def test_single_run_is_the_extreme_of_its_own_function():

@@ -95,6 +95,8 @@ def test_error_bars_hold_for_each_method(method):
         ]
     ratio = np.array([each["pf"] for each in found]) / sf((4.5 - a) / np.sqrt(2))
     stated = np.mean([each["cov"] for each in found], axis=0)
+    # Plain Monte Carlo sees about 40 failures that count at the safer end.
+    assert (stated < (0.2 if method in ("monte_carlo", "subset") else 0.08)).all()
     assert (np.abs(ratio.mean(axis=0) - 1) < 3.5 * stated / np.sqrt(seeds)).all()
     assert (ratio.std(axis=0, ddof=1) < 1.7 * stated).all()
 

@@ -8,6 +8,7 @@ import pymc_reliability as pmr
 from pymc_reliability.sampling.problem import Effort, FunctionLimitState
 from pymc_reliability.sampling.settings import as_method
 from pymc_reliability.sampling.solve import solve
+from tests.accuracy import assert_accurate, assert_unbiased
 from validation.suite import BASELINES, WIDER, any_beyond, linear, paraboloid
 
 SUITE = BASELINES | WIDER
@@ -20,15 +21,17 @@ def outcomes(case, method, seeds, **effort):
     ]
 
 
-def assert_unbiased(results, pf):
-    ratios = np.array([result.pf for result in results]) / pf
-    assert abs(ratios.mean() - 1) < 4 * ratios.std(ddof=1) / np.sqrt(len(ratios))
+def ratios(results, pf):
+    return [result.pf / pf for result in results]
 
 
-def assert_covers(results, pf):
+def assert_covers(results, pf, excess=2.0):
     intervals = np.array([np.quantile(result.belief, [0.025, 0.975]) for result in results])
     covered = np.sum((intervals[:, 0] <= pf) & (pf <= intervals[:, 1]))
     assert covered >= stats.binom(len(results), 0.95).ppf(1e-3)
+    # An interval that is too wide covers too.
+    half_width = np.median(np.log(intervals[:, 1] / intervals[:, 0])) / 2
+    assert half_width < excess * 1.96 * np.sqrt(np.mean(np.log(ratios(results, pf)) ** 2))
 
 
 @pytest.mark.parametrize(
@@ -44,8 +47,10 @@ def assert_covers(results, pf):
 def test_subset_is_unbiased_with_honest_intervals(settings):
     case = linear(6, 1e-4)
     results = outcomes(case, pmr.Subset(draws=400, probe=False, **settings), 60, chains=2)
-    assert_unbiased(results, case.pf)
-    assert_covers(results, case.pf)
+    # The documented 0.2 comes to 0.35 for a fifth of the draws and two thirds of the levels.
+    assert_unbiased(ratios(results, case.pf), 0.55)
+    # Sixteen chains over eighteen levels leave one family, for which the interval is cautious.
+    assert_covers(results, case.pf, 4.5 if settings.get("p0") == 0.6 else 2.5)
 
 
 def test_bias_correction_removes_the_textbook_bias():
@@ -67,31 +72,73 @@ def test_beta_posterior_has_the_textbook_spread():
 
 
 @pytest.mark.parametrize(
-    ("method", "case"),
+    ("method", "case", "rmse"),
     [
-        (pmr.MonteCarlo(), linear(3, 0.01)),
-        (pmr.Importance(), SUITE["oscillator"]),
-        (pmr.Line(), SUITE["four branches"]),
-        (pmr.Line(), SUITE["thin slab"]),
-        (pmr.Line(), SUITE["two conditions"]),
-        (pmr.Auto(), SUITE["piecewise trap"]),
-        (pmr.Auto(), SUITE["concave, 10 inputs"]),
+        (pmr.MonteCarlo(), linear(3, 0.01), 0.21),
+        (pmr.Importance(), SUITE["oscillator"], 0.06),
+        (pmr.Line(), SUITE["four branches"], 0.06),
+        (pmr.Line(), SUITE["thin slab"], 0.06),
+        (pmr.Line(), SUITE["two conditions"], 0.12),
+        (pmr.Auto(), SUITE["piecewise trap"], 0.035),
+        (pmr.Auto(), SUITE["concave, 10 inputs"], 0.15),
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
-def test_method_is_unbiased_with_honest_intervals(method, case):
+def test_method_is_unbiased_with_honest_intervals(method, case, rmse):
     results = outcomes(case, method, 30, max_evals=6000, fill=True)
-    assert_unbiased(results, case.pf)
+    assert_unbiased(ratios(results, case.pf), rmse)
     assert_covers(results, case.pf)
+
+
+# By the RMSE in docs/benchmarks.md: ceilings on any run's error in log pf, and on the median
+# spread of its posterior. The kinds that are not listed have an RMSE of 0.02 or less.
+CEILINGS = {
+    **dict.fromkeys(
+        [
+            *("oscillator", "ball, 10 inputs", "concave, 10 inputs", "four balls", "ripples"),
+            *("exponentials, upper", "exponentials, lower", "two corners", "correlated modes"),
+            *("100 exponentials, upper", "100 exponentials, lower", "thin slab, 30 inputs"),
+            *("outside a sphere", "inside a sphere", "rare event, 60 inputs"),
+            "two rare events at once",
+        ],
+        (0.3, 0.1),
+    ),
+    # Some seeds or all fall back on subset simulation, whose RMSE is about 0.5 here.
+    **dict.fromkeys(
+        [
+            *("200 equal regions", "small ball", "five conditions", "concave, 100 inputs"),
+            "two staircases",
+        ],
+        (1.8, 0.7),
+    ),
+    "count of 20 events": (2.8, 1.6),
+}
 
 
 @pytest.mark.parametrize("name", SUITE)
 def test_auto_is_within_its_error_bar_on_every_kind(name):
-    case = SUITE[name]
-    for result in outcomes(case, pmr.Auto(), 2, max_evals=10_000, fill=True):
-        spread = np.log(result.belief).std()
-        assert abs(np.log(result.pf / case.pf)) < 4.5 * spread
-        assert result.cov < 0.06 or name not in BASELINES
+    case, (max_error, max_spread) = SUITE[name], CEILINGS.get(name, (0.1, 0.04))
+    results = outcomes(case, pmr.Auto(), 3, max_evals=10_000, fill=True)
+    errors = np.abs(np.log(ratios(results, case.pf)))
+    spreads = np.array([np.log(result.belief).std() for result in results])
+    assert np.all(errors < np.minimum(4.5 * spreads, max_error))
+    assert np.median(spreads) < max_spread
+
+
+@pytest.mark.parametrize(
+    ("name", "max_cov"),
+    [
+        ("200 equal regions", 0.12),
+        ("small ball", 0.15),
+        ("five conditions", 0.15),
+        ("concave, 100 inputs", 0.12),
+        ("two staircases", 0.12),
+        ("count of 20 events", 0.3),
+    ],
+)
+def test_auto_closes_in_on_the_hard_kinds_with_more_evaluations(name, max_cov):
+    [result] = outcomes(SUITE[name], pmr.Auto(), 1, max_evals=200_000, fill=True)
+    assert_accurate({"pf": result.pf, "cov": result.cov}, SUITE[name].pf, max_cov)
 
 
 def test_auto_stops_at_its_target():

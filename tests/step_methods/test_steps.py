@@ -35,8 +35,8 @@ def test_samples_a_transformed_variable_given_failure(model, step):
     dt = sample(model, step, cores=1)
     errors = az.mcse(dt)
     assert dt.posterior["x"].min() >= 10
-    assert abs(dt.posterior["x"].mean() - 11.091) < 4 * errors["x"]
-    assert abs(dt.posterior["unrelated"].mean() - 3) < 4 * errors["unrelated"]
+    assert abs(dt.posterior["x"].mean() - 11.091) < 4 * errors["x"] < 0.4
+    assert abs(dt.posterior["unrelated"].mean() - 3) < 4 * errors["unrelated"] < 0.6
     assert set(dt.sample_stats.data_vars) == {"accepted", "scaling", "limit_state"}
     assert dt.sample_stats["limit_state"].values == pytest.approx(dt.posterior["g"].values)
     assert float(dt.sample_stats["accepted"].mean()) == pytest.approx(0.4, abs=0.1)

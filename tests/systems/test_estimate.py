@@ -10,6 +10,7 @@ from scipy.stats import binom, norm
 
 import pymc_reliability as pmr
 from pymc_reliability.sampling.systems.rescaling import PILOT_SPREAD, rescaling
+from tests.accuracy import ON_TARGET, SUBSET, assert_accurate, assert_unbiased
 
 
 def estimate(model, method="auto", seed=0, **options):
@@ -18,8 +19,7 @@ def estimate(model, method="auto", seed=0, **options):
 
 
 def assert_near(dt, exact):
-    pf, cov = float(dt["estimate"]["pf"]), float(dt["estimate"]["cov"])
-    assert abs(np.log(pf / exact)) < 4 * cov
+    assert_accurate(dt["estimate"], exact, SUBSET if dt.attrs["method"] == "subset" else ON_TARGET)
 
 
 def independent(k, n, beta):
@@ -34,9 +34,10 @@ def test_independent_modes_against_the_binomial(k, n, beta):
     model, exact = independent(k, n, beta)
     dt = estimate(model)
     assert_near(dt, exact)
-    assert dt["estimate"]["cov"] < 0.06
     assert dt["estimate"]["n_evals"] <= 10_000
-    assert dt["design_points"]["converged"].sum() == {50: 50, 5: 10, 3: 1, 1: 1}[n]
+    points = dt["design_points"]
+    cut_sets = np.unique(points["u"].values[points["converged"].values] > 1, axis=0)
+    assert len(cut_sets) == {50: 50, 5: 10, 3: 1, 1: 1}[n]
     assert float(dt["modes"]["share"].sum()) == pytest.approx(1)
 
 
@@ -66,7 +67,7 @@ def test_units_do_not_hide_a_mode_from_subset_simulation():
     model, exact = mixed_units()
     trees = [estimate(model, "subset", seed) for seed in range(12)]
     ratios = np.array([float(dt["estimate"]["pf"]) for dt in trees]) / exact
-    assert abs(ratios.mean() - 1) < 4 * ratios.std(ddof=1) / np.sqrt(len(ratios))
+    assert_unbiased(ratios, 0.45)
     assert ratios.min() > 0.2
 
     failure, weighted = trees[0]["failure"], trees[0]["weighted"]
@@ -81,7 +82,7 @@ def test_a_mode_that_levels_off_does_not_stall_subset_simulation():
     with pm.Model() as model:
         x = pm.Normal("x", shape=2)
         pmr.series("g", 6 - x[0], pm.math.maximum(0.1, 2.5 - x[1]))
-    assert_near(estimate(model, "subset", max_evals=30_000), norm.sf(6))
+    assert_near(estimate(model, "subset", max_evals=100_000), norm.sf(6))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -133,7 +134,7 @@ def test_contributions_of_nested_modes(method):
         assert (abs(modes[name] - values) < 4 * modes[f"{name}_se"]).all()
         assert (modes[f"{name}_se"] < 0.03).all()
     pair = dt["subsystems"].sel(subsystem="pair")
-    assert abs(pair["failed"] - a * b / pf) < 4 * pair["failed_se"]
+    assert abs(pair["failed"] - a * b / pf) < 4 * pair["failed_se"] < 0.12
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "line", "form"])
@@ -153,6 +154,7 @@ def test_a_solver_is_called_only_for_counted_evaluations(method):
     left, right = norm.sf(np.array([4, 4.5]) / np.sqrt(2))
     share, se = (float(dt["modes"][name].sel(mode="left")) for name in ("share", "share_se"))
     assert abs(share - left / (left + right)) < 4 * np.nan_to_num(se, nan=1e-3)
+    assert not se > (0.2 if method == "subset" else 0.04)
     if method != "form":
         failure = dt["failure"]
         np.testing.assert_allclose(failure["left"], 4 + failure["x"] + failure["y"], atol=1e-12)

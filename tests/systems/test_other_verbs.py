@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.stats import norm
 
 import pymc_reliability as pmr
+from tests.accuracy import SLOW_SUBSET, SUBSET, assert_accurate
 
 QUIET = {"random_seed": 0, "progressbar": False}
 
@@ -87,7 +88,7 @@ def test_tail_cdf_is_in_the_units_of_the_modes():
     tail = dt["estimate"]
     at = tail["weakest"].values
     expected = 1 - norm.sf(at, 100, 10) * norm.sf(at, 900, 200)
-    assert (abs(np.log(tail["pf"] / expected)) < 4 * tail["cov"] + 0.01).all()
+    assert_accurate(tail, expected, 0.3, slack=0.01)
 
 
 @pytest.mark.parametrize("step", [pmr.ConditionalSampling, pmr.ModifiedMetropolis])
@@ -143,4 +144,4 @@ def failed_evaluations():
 def test_units_do_not_hide_a_mode_from_subset_simulation(run):
     with pm.Model():
         result = run()["estimate"]
-    assert (abs(np.log(result["pf"] / norm.sf(5))) < 4 * np.minimum(result["cov"], 0.5)).all()
+    assert_accurate(result, norm.sf(5), SLOW_SUBSET if run is given_data else SUBSET)

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import pymc_reliability as pmr
 from models import portal_frame
+from tests.accuracy import ON_TARGET, assert_accurate
 
 QUIET = {"random_seed": 0, "progressbar": False}
 
@@ -28,11 +29,11 @@ def test_frame_with_four_focal_sets():
 
 def test_frame_with_undiscretised_p_boxes():
     model = portal_frame.build_model("p_boxes")
-    dt = pmr.system_bounds("g", model=model, max_evals=20_000, target_cov=None, **QUIET)
+    dt = pmr.system_bounds("g", model=model, max_evals=40_000, target_cov=None, **QUIET)
     for group, exact in (("estimate", 0.02056), ("modes", [0.01454, 2.616e-4, 6.489e-3, 2.558e-4])):
         upper = dt[group].sel(bound="upper")
-        assert (abs(np.log(upper["pf"] / exact)) < 4 * upper["cov"]).all()
-    assert dt["estimate"]["n_evals"] <= 20_000
+        assert_accurate(upper, exact, 0.12)
+    assert dt["estimate"]["n_evals"] <= 40_000
 
 
 X = [(-1.0, 1.0), (0.0, 2.0), (1.5, 3.0)], [0.5, 0.3, 0.2]
@@ -73,6 +74,7 @@ def test_the_two_independences_agree_where_the_result_says_so():
     assert strong.attrs["independences_coincide"] == random_set.attrs["independences_coincide"] == 1
     for group in ("estimate", "modes"):
         a, b = strong[group], random_set[group]
+        assert max(a["cov"].max(), b["cov"].max()) < ON_TARGET
         assert (abs(np.log(a["pf"] / b["pf"])) <= 4 * np.hypot(a["cov"], b["cov"]) + 1e-12).all()
     np.testing.assert_allclose(random_set["modes"]["pf"][2], norm.sf(3.2))
 
