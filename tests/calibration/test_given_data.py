@@ -246,3 +246,11 @@ def test_step_methods_honour_the_likelihood(kind):
     # The chain is worth about a hundred draws.
     assert mu.mean() == pytest.approx(base.mean + shift, abs=0.4 * base.sd)
     assert mu.std() == pytest.approx(base.sd, rel=0.3)
+
+
+def test_the_error_of_the_evidence_remains_when_that_of_the_weights_is_small(conjugate):
+    dt = estimate(conjugate.model, max_evals=300_000, target_cov=None)
+    error = float(dt["calibration"]["log_evidence_error"])
+    by_weights = np.sqrt(1 / float(dt["statistics"]["ess"]) - 1 / 300_000)
+    assert float(dt["estimate"]["cov"]) == pytest.approx(np.hypot(error, by_weights), rel=0.1)
+    assert_accurate(dt["estimate"], conjugate.pf, 0.015)

@@ -191,3 +191,14 @@ def test_no_prior_stands_in_for_what_the_data_inform():
         pm.Deterministic("g", 9 - pm.Normal("x", mu) - mu)
     with pytest.raises(InputError, match="holds 'x' but not mu"):
         estimate(model, as_posterior(x=draws))
+
+
+@pytest.mark.parametrize("repeats", [1, 16])
+def test_the_error_of_finitely_many_draws_allows_for_autocorrelation(repeats):
+    base = Conjugate(50)
+    mu = base.draws(0, 400)
+    dt = estimate(base.build(data=False), as_posterior(mu=np.repeat(mu, repeats)), target_cov=0.01)
+    exact = base.pf_given(mu)
+    error = exact.std() / exact.mean() / np.sqrt(400)
+    assert float(dt["calibration"]["draw_cov"]) == pytest.approx(error, rel=0.35)
+    assert float(np.log(dt["posterior"]["pf"]).std()) == pytest.approx(error, rel=0.35)

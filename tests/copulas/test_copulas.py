@@ -249,3 +249,9 @@ def test_frank_theta_from_tau(tau):
 def test_bad_input_names_the_cause(call, cause):
     with pm.Model(), pytest.raises(pmr.ReliabilityError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("family", [pmr.GaussianCopula, pmr.StudentTCopula])
+def test_a_matrix_of_taus_is_converted_pair_by_pair(family):
+    tau = 2 / np.pi * np.arcsin(CORR)
+    np.testing.assert_allclose(pmr.from_kendall_tau(family, tau), CORR, atol=1e-12)

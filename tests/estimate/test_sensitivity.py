@@ -111,3 +111,13 @@ def test_changed_data_are_refused():
         pm.set_data({"mean": 1.0})
         with pytest.raises(pmr.ReliabilityError, match="differ"):
             pmr.sensitivity(dt)
+
+
+def test_elasticity_is_the_slope_on_logarithmic_axes():
+    with pm.Model():
+        pm.Deterministic("g", 35 - pm.Normal("x", 20, 5))
+        rows = sensitivity()["sensitivity"].sel(parameter=["x.mu", "x.sigma"])
+    exact = stats.norm.pdf(3) / stats.norm.sf(3) * np.array([20 / 5, 3])
+    assert list(rows["value"]) == [20, 5]
+    assert np.all(abs(rows["elasticity"] - exact) < 4 * rows["elasticity_se"])
+    assert np.all(4 * rows["elasticity_se"] < 0.05 * exact)

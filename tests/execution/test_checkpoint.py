@@ -308,3 +308,12 @@ def test_paths_that_cannot_serve(model_of, run, tmp_path):
         with pytest.raises(pmr.ReliabilityError, match=message):
             run(model_of(Counted()), checkpoint=checkpoint)
     assert list(tmp_path.iterdir()) == [thesis] and thesis.read_text() == "Chapter 1"
+
+
+def test_a_solver_that_differs_only_slightly_is_refused(model_of, run, path):
+    def solver_with(**settings):
+        return lambda x1, x2: settings["factor"] * (3 - x1)
+
+    run(model_of(solver_with(factor=1.0)), checkpoint=path)
+    with pytest.raises(pmr.ReliabilityError, match="factor"):
+        run(model_of(solver_with(factor=1 + 1e-6)), checkpoint=path)

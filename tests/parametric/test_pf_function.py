@@ -220,3 +220,11 @@ def test_models_that_cannot_be_reweighted(build, message):
 def test_form_has_no_samples_to_reweight():
     with pytest.raises(pmr.ReliabilityError, match="FORM draws no samples"):
         run(FAMILIES["mean"][0], method="form")
+
+
+def test_a_sample_too_large_to_keep_is_thinned_without_bias():
+    def build(a):
+        return 4 - pm.Normal("x", a / 100, 0.1, shape=100).sum()
+
+    model, dt = run(build, max_evals=60_000)
+    assert_close(pmr.pf_at(dt, {"a": [1, 2]}, model=model), sf([3, 2]), 0.06)

@@ -20,6 +20,7 @@ from validation.calibration_cases import (
     in_the_tail,
     mean_and_spread,
 )
+from validation.suite import WIDER
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -265,3 +266,29 @@ def test_tempering_runs_that_disagree_widen_the_posterior():
     dt = raising("poor_mixing", lambda: estimate(margin, max_evals=5000))
     low, high = interval(dt)
     assert high > 1000 * low
+
+
+def test_runs_that_disagree_raise_the_error_bar_to_their_spread():
+    dt = raising("runs_disagree", runs_disagree)
+    by_run = dt["runs"]["pf"].values
+    assert dt["estimate"]["cov"] > 0.8 * stats.sem(by_run) / by_run.mean()
+
+
+def test_the_probe_notices_a_region_twelve_times_as_likely():
+    with pm.Model():
+        g = pt.minimum(5.46 - pm.Normal("x"), 100 * (5 - pm.Normal("y")))
+        dt = raising("missed_region", lambda: pmr.estimate(g, "subset", chains=8, **QUIET))
+    assert interval(dt)[1] > ndtr(-5) / 1.5
+
+
+def test_a_heavy_tail_is_reported_though_the_effective_size_suffices(run):
+    """About a quarter of these runs have such a tail, in the corner of five conditions."""
+    model, by_tail = WIDER["five conditions"].model(), 0
+    for seed in range(30):
+        dt = run(model, pmr.Importance(draws=200), seed, max_evals=4000, target_cov=None)
+        weights = dt["statistics"]
+        few = bool(weights["ess"] < 25)
+        tail = bool(weights["pareto_k"] > 0.7 and weights["largest_weight"] > 0.05)
+        assert ("heavy_weights" in dt.attrs["warnings"]) == (few or tail)
+        by_tail += tail and not few
+    assert by_tail

@@ -205,3 +205,12 @@ def test_data_are_refused():
         pm.Normal("seen", x, observed=1.0)
         with pytest.raises(pmr.ReliabilityError, match="observed data"):
             pmr.system_bounds(pmr.series("g", 3 - x))
+
+
+def test_a_shortfall_of_a_mode_that_cannot_matter_is_only_a_note():
+    with pm.Model():
+        x, y = pm.Normal("x"), pm.Normal("y")
+        g = pmr.series("g", -x, pm.Deterministic("safe", pm.math.maximum(1, 3 - y)))
+        dt = pmr.system_bounds(g, **QUIET)
+    assert dt.attrs["status"] == "ok"
+    assert "'safe'" in dt.attrs["notes"]
