@@ -12,6 +12,7 @@ from statsmodels.distributions.copula import api as sm
 import pymc_reliability as pmr
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.model_function import model_function
+from tests.accuracy import assert_accurate
 
 CORR = np.array([[1, 0.6, -0.2], [0.6, 1, 0.3], [-0.2, 0.3, 1]])
 FAMILIES = {
@@ -164,8 +165,7 @@ def test_pm_sample_infers_theta_and_honours_a_free_copula():
 
 
 def assert_pf(g, reference):
-    estimate = pmr.estimate(g, **QUIET)["estimate"]
-    assert abs(estimate["pf"] / reference - 1) < 4 * estimate["cov"]
+    assert_accurate(pmr.estimate(g, **QUIET)["estimate"], reference)
 
 
 def test_estimate_beyond_where_a_level_rounds_to_one():
@@ -249,3 +249,9 @@ def test_frank_theta_from_tau(tau):
 def test_bad_input_names_the_cause(call, cause):
     with pm.Model(), pytest.raises(pmr.ReliabilityError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("family", [pmr.GaussianCopula, pmr.StudentTCopula])
+def test_a_matrix_of_taus_is_converted_pair_by_pair(family):
+    tau = 2 / np.pi * np.arcsin(CORR)
+    np.testing.assert_allclose(pmr.from_kendall_tau(family, tau), CORR, atol=1e-12)

@@ -7,12 +7,14 @@ import pymc_reliability as pmr
 
 
 def sensitivity(method="auto"):
-    return pmr.sensitivity(pmr.estimate("g", method, random_seed=1, progressbar=False))
+    options = {"target_cov": 0.02, "max_evals": 4_000_000} if method != "form" else {}
+    return pmr.sensitivity(pmr.estimate("g", method, random_seed=1, progressbar=False, **options))
 
 
-def assert_derivative(dt, name, expected):
+def assert_derivative(dt, name, expected, ceiling=0.16):
     row = dt["sensitivity"].sel(parameter=name)
-    assert abs(row["derivative"] - expected) < 4 * row["se"] < 0.9 * abs(expected)
+    # The error of pf is 2%, and the scatter of the scores adds to it.
+    assert abs(row["derivative"] - expected) < 4 * row["se"] < ceiling * abs(expected)
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "importance", "line", "monte_carlo"])
@@ -21,8 +23,10 @@ def test_linear_gaussian_closed_form(method):
         x = pm.Normal("x", pm.Data("mean", 0.0), 1, shape=2)
         pm.Deterministic("g", 3 * np.sqrt(2) - x.sum())
         dt = sensitivity(method)
-    assert_derivative(dt, "x.mu[0]", 3.1338e-3)
-    assert_derivative(dt, "x.sigma[1]", 6.6478e-3)
+    # Lines need few samples to find pf, so their scores are the noisiest.
+    ceiling = 0.35 if method == "line" else 0.16
+    assert_derivative(dt, "x.mu[0]", 3.1338e-3, ceiling)
+    assert_derivative(dt, "x.sigma[1]", 6.6478e-3, ceiling)
     assert_derivative(dt, "mean", 2 * 3.1338e-3)
 
 
@@ -107,3 +111,13 @@ def test_changed_data_are_refused():
         pm.set_data({"mean": 1.0})
         with pytest.raises(pmr.ReliabilityError, match="differ"):
             pmr.sensitivity(dt)
+
+
+def test_elasticity_is_the_slope_on_logarithmic_axes():
+    with pm.Model():
+        pm.Deterministic("g", 35 - pm.Normal("x", 20, 5))
+        rows = sensitivity()["sensitivity"].sel(parameter=["x.mu", "x.sigma"])
+    exact = stats.norm.pdf(3) / stats.norm.sf(3) * np.array([20 / 5, 3])
+    assert list(rows["value"]) == [20, 5]
+    assert np.all(abs(rows["elasticity"] - exact) < 4 * rows["elasticity_se"])
+    assert np.all(4 * rows["elasticity_se"] < 0.05 * exact)

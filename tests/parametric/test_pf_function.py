@@ -95,6 +95,8 @@ def test_error_bars_hold_for_each_method(method):
         ]
     ratio = np.array([each["pf"] for each in found]) / sf((4.5 - a) / np.sqrt(2))
     stated = np.mean([each["cov"] for each in found], axis=0)
+    # Plain Monte Carlo sees about 40 failures that count at the safer end.
+    assert (stated < (0.2 if method in ("monte_carlo", "subset") else 0.08)).all()
     assert (np.abs(ratio.mean(axis=0) - 1) < 3.5 * stated / np.sqrt(seeds)).all()
     assert (ratio.std(axis=0, ddof=1) < 1.7 * stated).all()
 
@@ -218,3 +220,11 @@ def test_models_that_cannot_be_reweighted(build, message):
 def test_form_has_no_samples_to_reweight():
     with pytest.raises(pmr.ReliabilityError, match="FORM draws no samples"):
         run(FAMILIES["mean"][0], method="form")
+
+
+def test_a_sample_too_large_to_keep_is_thinned_without_bias():
+    def build(a):
+        return 4 - pm.Normal("x", a / 100, 0.1, shape=100).sum()
+
+    model, dt = run(build, max_evals=60_000)
+    assert_close(pmr.pf_at(dt, {"a": [1, 2]}, model=model), sf([3, 2]), 0.06)

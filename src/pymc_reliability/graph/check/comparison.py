@@ -129,8 +129,9 @@ class Comparison:
             if z.shape == x.shape and check.is_wrong(point, z, x, partial(self._at, i, row)):
                 yield draw.name
         for name, op, check, operands in self._marginal_checks:
-            z, *params = (operand(point) for operand in operands)
-            if z is not None and not any(each is None for each in params):
+            values = [value for operand in operands if (value := operand(point)) is not None]
+            if len(values) == len(operands):
+                z, *params = values
                 quantile = partial(_quantile, op, params)
                 x = quantile(z)
                 if check.is_wrong(point, np.broadcast_to(z, x.shape), x, quantile):
