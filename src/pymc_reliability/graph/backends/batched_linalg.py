@@ -1,5 +1,7 @@
 """Factorisations and solves over a whole batch, which PyTensor would do one matrix at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
@@ -15,8 +17,18 @@ def cholesky(matrices: Array, lower: bool) -> Array:
         return np.stack([cholesky(each, lower) for each in matrices])
 
 
-def solve(a: Array, b: Array, b_ndim: int) -> Array:
-    """NaN for each singular matrix, as PyTensor gives."""
+def mirrored(library: Any, a: Any, lower: bool) -> Any:
+    """The matrix that a symmetric solver sees, since it reads one triangle alone."""
+    rows = library.arange(a.shape[-1])
+    below = rows[:, None] >= rows
+    return library.where(below, a, a.mT) if lower else library.where(below, a.mT, a)
+
+
+def solve(a: Array, b: Array, b_ndim: int, assume_a: str, lower: bool) -> Array:
+    """NaN for each matrix that is singular, or not positive definite as it was said to be."""
+    a = a if assume_a == "gen" else mirrored(np, a, lower)
+    if assume_a == "pos":
+        a = np.where(np.isnan(cholesky(a, lower)), np.nan, a)
     b = b[..., None] if b_ndim == 1 else b
     try:
         x = np.linalg.solve(a, b)

@@ -243,7 +243,7 @@ def _sorting(sort: Call) -> Rule:
 def _linear_algebra(function: Call, *options: str) -> Rule:
     def rule(node: Apply) -> Call | None:
         core = node.op.core_op
-        if getattr(core, "assume_a", "gen") != "gen":
+        if getattr(core, "assume_a", "gen") not in ("gen", "sym", "pos"):
             return None
         return _in_doubles(partial(function, **{key: getattr(core, key) for key in options}))(node)
 
@@ -252,7 +252,7 @@ def _linear_algebra(function: Call, *options: str) -> Rule:
 
 _BATCHED: dict[type, Rule] = {
     Dot: lambda node: np.matmul if node.outputs[0].dtype == "float64" else None,
-    Solve: _linear_algebra(batched_linalg.solve, "b_ndim"),
+    Solve: _linear_algebra(batched_linalg.solve, "b_ndim", "assume_a", "lower"),
     Cholesky: _linear_algebra(batched_linalg.cholesky, "lower"),
     SolveTriangular: _linear_algebra(
         batched_linalg.solve_triangular, "lower", "unit_diagonal", "b_ndim"

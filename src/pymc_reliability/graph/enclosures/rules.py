@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy import special
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.graph.backends.batched_linalg import mirrored
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.enclosures import intervals as iv
 from pymc_reliability.graph.enclosures.intervals import Intervals
@@ -195,6 +196,12 @@ class Sorted(Op):
         return [self(inputs[0], cotangents[0])]
 
 
+def _as_sorted(node: Apply) -> Sorted:
+    op = core_op(node)
+    core_ndim = node.inputs[0].ndim if node.op is op else len(node.op.inputs_sig[0])
+    return Sorted(op.axis % core_ndim - core_ndim)
+
+
 def core_of(node: Apply) -> tuple[Any, str]:
     op = core_op(node)
     return op, _name_of(op)
@@ -245,8 +252,8 @@ def rule_for(node: Apply, wide: Collection[Variable]) -> Rule:
         rule = Rule(partial(_solve, op), _is_unbounded)
     elif name == "MatrixInverse":
         rule = Rule(_inverse, _is_unbounded)
-    elif isinstance(op, Sorted):
-        rule = Rule(op.enclose)
+    elif isinstance(op, Sorted) or name == "SortOp":
+        rule = Rule((op if isinstance(op, Sorted) else _as_sorted(node)).enclose)
     elif isinstance(op, RisingOp):
         rule = Rule(partial(iv.rising, op.compute))
     elif isinstance(op, LawOp):
@@ -291,18 +298,11 @@ def _at_both_ends(
 
 def _solve(op: Any, a: Intervals, b: Intervals) -> Intervals:
     if op.assume_a != "gen":
-        a = iv.rising(partial(_mirrored, np, lower=op.lower), a)
+        a = iv.rising(partial(mirrored, np, lower=op.lower), a)
     if op.b_ndim == 2:
         return iv.linear_solve(a, b)
     lo, hi = iv.linear_solve(a, Intervals(b.lo[..., None], b.hi[..., None]))
     return Intervals(lo[..., 0], hi[..., 0])
-
-
-def _mirrored(library: Any, a: Any, lower: bool) -> Any:
-    """The matrix that a symmetric solver sees, since it reads one triangle alone."""
-    rows = library.arange(a.shape[-1])
-    below = rows[:, None] >= rows
-    return library.where(below, a, a.mT) if lower else library.where(below, a.mT, a)
 
 
 def _inverse(a: Intervals) -> Intervals:
@@ -378,10 +378,9 @@ def differentiable(node: Apply, inputs: list[Variable]) -> list[Variable] | None
     """The node on new inputs, if its own derivative would have no enclosure."""
     op, name = core_of(node)
     if name == "SortOp":
-        core_ndim = node.inputs[0].ndim if node.op is op else len(node.op.inputs_sig[0])
-        return [Sorted(op.axis % core_ndim - core_ndim)(inputs[0])]
+        return [_as_sorted(node)(inputs[0])]
     if name == "Solve" and op.assume_a in ("sym", "her", "pos"):
-        return [pt.linalg.solve(_mirrored(pt, inputs[0], op.lower), inputs[1], b_ndim=op.b_ndim)]
+        return [pt.linalg.solve(mirrored(pt, inputs[0], op.lower), inputs[1], b_ndim=op.b_ndim)]
     if name == "Prod":
         return [pt.prod(inputs[0], axis=op.axis, no_zeros_in_input=True)]
     return None
