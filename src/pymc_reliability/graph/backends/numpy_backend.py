@@ -7,6 +7,7 @@ times as long for a small batch. A typical estimate is over in less time than ei
 from collections.abc import Sequence
 from threading import Lock
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
@@ -23,6 +24,8 @@ from pymc_reliability.solvers.blackbox import BlackBoxOp
 
 # Rules that the check against PyMC has found wrong in this process. PyTensor runs in their place.
 distrusted_rules: set[RuleKey] = set()
+# The values of what follows from constants alone. The functions of one model share much of that.
+_folded: WeakKeyDictionary[Variable, Any] = WeakKeyDictionary()
 
 
 class OperationFailed(EvaluationError):
@@ -62,6 +65,8 @@ class NumpyFunction:
         self._fixed: list[_Step] = []
         self._steps: list[_Step] = []
         for node in toposort(outputs, blockers=inputs):
+            if varying.isdisjoint(node.inputs) and _fold(node):
+                continue
             fixed = varying.isdisjoint(node.inputs)
             call = _call_for(node, rules and not fixed)
             reads, writes = [slot(x) for x in node.inputs], [slot(x) for x in node.outputs]
@@ -69,7 +74,7 @@ class NumpyFunction:
             if not fixed:
                 varying.update(node.outputs)
         self._outputs = [slot(x) for x in outputs]
-        self._constants = [x.data if isinstance(x, Constant) else None for x in slots]
+        self._constants = [x.data if isinstance(x, Constant) else _folded.get(x) for x in slots]
         self._shared = [(i, x) for x, i in slots.items() if isinstance(x, SharedVariable)]
         self._shared = [(i, x) for i, x in self._shared if i >= len(inputs)]
         self._values: list[Any] | None = None
@@ -114,6 +119,26 @@ class NumpyFunction:
                         step = step._replace(call=theirs)
                 _run([step], values)
         return wrong
+
+
+def _fold(node: Apply) -> bool:
+    """Whether the node's values are constants, which are then in ``_folded``."""
+    if node.outputs[0] in _folded:
+        return True
+    constant = all(isinstance(x, Constant) or x in _folded for x in node.inputs)
+    if not constant or runs_users_code(core_op(node)):
+        return False
+    values = [x.data if isinstance(x, Constant) else _folded[x] for x in node.inputs]
+    writes = list(range(len(values), len(values) + len(node.outputs)))
+    step = _Step(_call_for(node, by_rule=False), list(range(len(values))), writes, [], node)
+    values += [None] * len(writes)
+    try:
+        with np.errstate(all="ignore"):
+            _run([step], values)
+    except OperationFailed:  # it is reported if the function is ever called
+        return False
+    _folded.update(zip(node.outputs, values[writes[0] :], strict=True))
+    return True
 
 
 def _run(steps: Sequence[_Step], values: list[Any]) -> None:

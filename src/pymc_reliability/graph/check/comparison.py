@@ -1,12 +1,11 @@
 """Compare one function of u with the model that it was made from, at given points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
@@ -14,9 +13,13 @@ from pytensor.tensor.type import TensorType
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend, Batched
-from pymc_reliability.graph.backends.numpy_backend import distrusted_rules
+from pymc_reliability.graph.backends.numpy_backend import (
+    NumpyFunction,
+    OperationFailed,
+    distrusted_rules,
+)
 from pymc_reliability.graph.backends.stabilising import needs_stabilising
-from pymc_reliability.graph.check.quantiles import InputCheck
+from pymc_reliability.graph.check.inputs import InputChecks, Sample
 from pymc_reliability.graph.check.reference import (
     NoStandIn,
     Point,
@@ -24,7 +27,6 @@ from pymc_reliability.graph.check.reference import (
     Reference,
     without_users_code,
 )
-from pymc_reliability.graph.laws.ops import LawOp
 from pymc_reliability.graph.lowering import Lowering
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.traversal import operations, runs_users_code
@@ -47,105 +49,90 @@ class Lowered(NamedTuple):
 class Comparison:
     """``batched`` is the very function that the estimators call."""
 
+    reference: Reference
+    _input_checks: InputChecks | None = None
+
     def __init__(self, lowered: Lowered, batched: Batched) -> None:
         self._lowered, self._batched = lowered, batched
-        lowering = lowered.lowering
-        self._inputs = [lowering.u, *lowered.placeholders]
-        self._draws = list(lowering.draws)
-        valid = pt.all([np.True_, *(each.holds for each in lowering.requirements)])
-        self._of_draws = self._ours([valid, *(lowering.lowered(d.variable) for d in self._draws)])
+        self._inputs = [lowered.lowering.u, *lowered.placeholders]
+        self._draws = list(lowered.lowering.draws)
         calls_users_code = any(runs_users_code(op) for op in operations([lowered.value]))
         self._of_g = self._ours([lowered.value]) if calls_users_code else batched
-        self._reference: Reference | None = None
+        self._of_draw: dict[int, Batched | None] = {}
 
     def _ours(self, outputs: Sequence[Variable]) -> Batched | None:
         with suppress(NoStandIn):
             return Batched(self._inputs, without_users_code(outputs))
         return None
 
-    def run(self, inputs: Sequence[Array], backend: Backend | None) -> int:
-        """The number of rows compared. It sets aside rules that are wrong, or else it raises."""
-        if self._of_draws is None:
-            return 0
-        backend = backend if self._of_g is self._batched else "numpy"
-        while fault := self._fault(inputs, backend):
-            functions = [each for each in (self._of_draws, self._of_g) if each is not None]
-            wrong = set().union(*(each.wrong_rules(*inputs) for each in functions))
-            if wrong <= distrusted_rules:
-                raise InputError(
-                    f"{fault} No pf is given, since it might not be that of your model. Write that "
-                    "part in another way, or compute it in a pmr.blackbox."
-                )
-            distrusted_rules.update(wrong)
-        return len(inputs[0])
-
-    def _fault(self, inputs: Sequence[Array], backend: Backend | None) -> str | None:
-        assert self._of_draws is not None
-        valid, *draws = self._of_draws.evaluate(inputs, "numpy")
-        g = None if self._of_g is None else self._of_g.evaluate(inputs, backend)[0]
-        for i in np.flatnonzero(valid == 1):
-            row = [x[i] for x in inputs]
-            pairs = zip(draws, self._draws, strict=True)
-            point = [*row[1:], *(x[i].astype(draw.variable.dtype) for x, draw in pairs)]
-            if self._reference is None:
-                sources = [*self._lowered.given, *(draw.variable for draw in self._draws)]
-                self._reference = Reference(self._lowered.lowering, sources, point)
-            if name := next(self._wrong_inputs(row, point), None):
-                return f"The values computed for '{name}' do not follow its logcdf or logp in PyMC."
-            if g is not None and not self._agrees(g[i], self._g_by_pymc, point):
-                return f"The value computed for {self._culprit(row, point)} differs from PyMC's."
+    @cached_property
+    def _draws_at_one_point(self) -> NumpyFunction | None:
+        """The draws, and then each requirement on their parameters."""
+        lowering = self._lowered.lowering
+        outputs = [lowering.lowered(draw.variable) for draw in self._draws]
+        outputs += [each.holds for each in lowering.requirements]
+        with suppress(NoStandIn):
+            return NumpyFunction(self._inputs, without_users_code(outputs), rules=False)
         return None
 
-    @property
-    def reference(self) -> Reference:
-        assert self._reference is not None
-        return self._reference
+    def run(self, inputs: Sequence[Array], backend: Backend | None) -> int:
+        """The number of rows compared. It sets aside rules that are wrong, or else it raises."""
+        if not (samples := self._samples(inputs)):
+            return 0
+        if name := next(self._checks_of_inputs(samples[0].point).wrong(samples), None):
+            raise _refusal(
+                f"The values computed for '{name}' do not follow its logcdf or logp in PyMC."
+            )
+        inputs = [np.stack(column) for column in zip(*(each.row for each in samples), strict=True)]
+        backend = backend if self._of_g is self._batched else "numpy"
+        while self._of_g and (
+            odd := self._odd_one(samples, self._of_g.evaluate(inputs, backend)[0])
+        ):
+            wrong = self._of_g.wrong_rules(*inputs)
+            if wrong <= distrusted_rules:
+                raise _refusal(f"The value computed for {self._culprit(*odd)} differs from PyMC's.")
+            distrusted_rules.update(wrong)
+        return len(samples)
 
-    @cached_property
-    def _own_checks(self) -> list[tuple[int, InputCheck]]:
-        """For each draw that takes one normal for each of its elements."""
-        return [
-            (i, InputCheck(self.reference, draw.variable, draw.variable))
-            for i, draw in enumerate(self._draws)
-            if len(draw.blocks) == 1
-        ]
+    def _samples(self, inputs: Sequence[Array]) -> list[Sample]:
+        """For the rows at which every parameter is valid."""
+        samples, count = [], len(self._draws)
+        if (function := self._draws_at_one_point) is None:
+            return []
+        for row in zip(*inputs, strict=True):
+            with suppress(OperationFailed):
+                values = function(*row)
+                if all(values[count:]):
+                    samples.append(Sample(row, [*row[1:], *values[:count]]))
+        return samples
 
-    @cached_property
-    def _marginal_checks(self) -> list[tuple[str, LawOp, InputCheck, list[PointFunction]]]:
-        """For each quantile at a level, with the functions that give its operands."""
-        checks = []
-        for node in toposort([self._lowered.g], blockers=self._lowered.given):
-            stated = node.op.stated if isinstance(node.op, LawOp) else None
-            if stated is not None and stated.holds_for(node.inputs[1:]):
-                check = InputCheck(self.reference, stated.dist, node.outputs[0])
-                operands = [self.reference.function(x) for x in node.inputs]
-                checks.append((stated.name, node.op, check, operands))
-        return checks
+    def _checks_of_inputs(self, example: Point) -> InputChecks:
+        if self._input_checks is None:
+            g, given, _, lowering, _ = self._lowered
+            sources = [*given, *(draw.variable for draw in self._draws)]
+            self.reference = Reference(lowering, sources, example)
+            nodes = list(toposort([g], blockers=given))
+            self._input_checks = InputChecks(self.reference, self._draws, nodes, self._draw_at)
+        return self._input_checks
 
-    def _wrong_inputs(self, row: Sequence[Array], point: Point) -> Iterator[str]:
-        for i, check in self._own_checks:
-            draw, x = self._draws[i], point[len(row) - 1 + i]
-            z = row[0][draw.blocks[0].columns].reshape(draw.blocks[0].shape)
-            if z.shape == x.shape and check.is_wrong(point, z, x, partial(self._at, i, row)):
-                yield draw.name
-        for name, op, check, operands in self._marginal_checks:
-            values = [value for operand in operands if (value := operand(point)) is not None]
-            if len(values) == len(operands):
-                z, *params = values
-                quantile = partial(_quantile, op, params)
-                x = quantile(z)
-                if check.is_wrong(point, np.broadcast_to(z, x.shape), x, quantile):
-                    yield name
-
-    def _at(self, index: int, row: Sequence[Array], z: Array) -> Array:
+    def _draw_at(self, index: int, row: Sequence[Array], z: Array) -> Array:
         """One draw's values at other scores of its own."""
-        assert self._of_draws is not None
-        parts = []
+        draw, parts = self._draws[index], []
+        if index not in self._of_draw:
+            self._of_draw[index] = self._ours([self._lowered.lowering.lowered(draw.variable)])
+        function = self._of_draw[index]
+        assert function is not None
         for own in np.array_split(z, 1 + len(z) * row[0].size // 2**22):
             u, *given = (np.repeat(x[None], len(own), axis=0) for x in row)
-            u[:, self._draws[index].blocks[0].columns] = own.reshape(len(own), -1)
-            parts.append(self._of_draws.evaluate([u, *given], "numpy")[1 + index])
+            u[:, draw.blocks[0].columns] = own.reshape(len(own), -1)
+            parts += function.evaluate([u, *given], "numpy")
         return np.concatenate(parts)
+
+    def _odd_one(self, samples: Sequence[Sample], g: Array) -> Sample | None:
+        pairs = zip(samples, g, strict=True)
+        return next(
+            (s for s, own in pairs if not self._agrees(own, self._g_by_pymc, s.point)), None
+        )
 
     @cached_property
     def _g_by_pymc(self) -> PointFunction:
@@ -191,12 +178,14 @@ class Comparison:
         return f"'{g.name or 'g'}'"
 
 
+def _refusal(fault: str) -> InputError:
+    return InputError(
+        f"{fault} No pf is given, since it might not be that of your model. Write that part in "
+        "another way, or compute it in a pmr.blackbox."
+    )
+
+
 def _nudged(rng: np.random.Generator, x: Array, size: float) -> Array:
     if x.dtype.kind != "f":
         return x
     return np.asarray(x * (1 + size * rng.choice([-1, 1], x.shape)), x.dtype)
-
-
-def _quantile(op: LawOp, params: Sequence[Any], z: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return op.compute(z, *params)

@@ -5,17 +5,22 @@ neither says otherwise.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type_other import NoneConst
 from scipy import special
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.check.reference import Point, Reference
+from pymc_reliability.graph.laws.of_variable import LAWS
 
 # Takes scores with a leading axis, and gives our values there, all else being held.
 type Quantile = Callable[[Array], Array]
@@ -81,10 +86,7 @@ class InputCheck:
         """Φ(z) must lie between the CDF's values on the two sides of x."""
 
         def excess(value: Array) -> Array:
-            log = self._logcdf(point, value)
-            tail = special.ndtr(-np.abs(z))
-            gap = np.where(z <= 0, np.exp(log) - tail, np.expm1(log) + tail)
-            return np.asarray(gap / (_LEVEL_TOLERANCE * tail + _LEVEL_ROUNDING))
+            return _excess(self._logcdf(point, value), z)
 
         if self._discrete:
             below, above = excess(x - 1), excess(x)
@@ -135,6 +137,34 @@ class InputCheck:
         if not np.isfinite(error) or np.linalg.cond(scaled) > _WORST_CONDITION:
             return UNKNOWN
         return RIGHT if abs(error) < _LOG_DENSITY_TOLERANCE else WRONG
+
+
+def _excess(logcdf: Array, z: Array) -> Array:
+    """By how many tolerances a CDF lies above Φ(z)."""
+    tail = special.ndtr(-np.abs(z))
+    gap = np.where(z <= 0, np.exp(logcdf) - tail, np.expm1(logcdf) + tail)
+    return np.asarray(gap / (_LEVEL_TOLERANCE * tail + _LEVEL_ROUNDING))
+
+
+class FamilyScreen:
+    """The usual case made quick: many values of one plain family, in one call of its ``logcdf``."""
+
+    def __init__(self, dist: Variable) -> None:
+        value, *params = (pt.dvector() for _ in dist.owner.inputs[1:])
+        template = dist.owner.op.make_node(dist.owner.inputs[0], NoneConst, *params).outputs[1]
+        self._logcdf = NumpyFunction([value, *params], [pm.logcdf(template, value)], rules=False)
+
+    @staticmethod
+    def suits(dist: Variable) -> bool:
+        op = dist.owner.op
+        return type(op) in LAWS and isinstance(op, RandomVariable) and dist.dtype == "float64"
+
+    def passes(self, cases: Sequence[Sequence[Array]]) -> bool:
+        """Each case is scores, our values at them, and the parameters."""
+        columns = zip(*(np.broadcast_arrays(*case) for case in cases), strict=True)
+        z, *arguments = (np.concatenate([x.ravel() for x in each], dtype=float) for each in columns)
+        with np.errstate(all="ignore"):
+            return bool(np.all(np.abs(_excess(self._logcdf(*arguments)[0], z)) <= 1))
 
 
 def _log_normal_density(z: Array) -> Array:
