@@ -19,7 +19,8 @@ UNDEFINED_SHARE = 0.02
 
 _ADVICE = (
     "Define g there, keep the inputs in range (pm.Truncated, pm.LogNormal), or pass "
-    'on_error="bound" to pmr.estimate to count such points both as failed and as safe.'
+    'on_error="bound" to pmr.estimate, with a sampling method and no data, to count such points '
+    "both as failed and as safe."
 )
 
 

@@ -106,7 +106,8 @@ class FORM(Method):
         if not (self.explore and (exploration.g <= 0).all()):
             raise ReliabilityError(
                 f"{self.name.upper()} found no design point: g may be flat, stepwise or never "
-                'zero, or max_evals too small. Use method="auto", which needs none.'
+                'zero, or max_evals too small. Use method="auto", which needs none, and raise '
+                "max_evals if it is small."
             )
         trials = exploration.batches[0][1]
         draws = posterior_of_count(rng, trials, trials)

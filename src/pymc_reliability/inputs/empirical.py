@@ -67,7 +67,7 @@ def _record(values: Any, weights: Any) -> tuple[Array, Array]:
     if x is None or (w is None and weights is not None):
         raise InputError(
             "Empirical takes numbers. To draw from model variables, index them: "
-            'values[pm.Categorical("row", p)].'
+            'pt.stack(values)[pm.Categorical("row", p)].'
         )
     if x.ndim != 1 or not x.size:
         raise InputError(

@@ -43,7 +43,8 @@ def plot_input(
 
     if isinstance(var_names, xr.DataTree):
         raise InputError(
-            "plot_input shows variables of a model. For a result, use plot_exceedance."
+            "plot_input shows variables of a model. For a result of pmr.bounds with "
+            'approach="random_set", use plot_exceedance.'
         )
     wanted = var_names if isinstance(var_names, list | tuple) else [var_names]
     panels = []

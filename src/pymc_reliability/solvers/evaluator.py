@@ -24,8 +24,8 @@ _REMEMBERED = 2**21
 _RECENT = 256
 REMEDY = (
     "Mend the solver, keep its inputs in range (pm.Truncated, pm.LogNormal), give pmr.blackbox "
-    'retries=, or pass on_error="bound" to pmr.estimate to count such points both as failed and '
-    "as safe."
+    'retries=, or pass on_error="bound" to pmr.estimate, with a sampling method and no data, to '
+    "count such points both as failed and as safe."
 )
 
 _active: ContextVar["Evaluator | None"] = ContextVar("evaluator", default=None)

@@ -51,8 +51,9 @@ def change_reference_period(dist: Any, *, from_period: Any, to_period: Any) -> A
     family = getattr(getattr(dist, "dist", None), "name", None)
     if family not in ("gumbel_r", "invweibull", "weibull_max", "genextreme"):
         raise InputError(
-            "Only a law of maxima keeps its family when the period changes. Give pm.Gumbel, "
-            "pmr.GEV, or a frozen SciPy gumbel_r, invweibull, weibull_max or genextreme."
+            "Only a law of maxima keeps its family when the period changes. Give "
+            "pm.Gumbel.dist(...), pmr.GEV.dist(...), or a frozen SciPy gumbel_r, invweibull, "
+            "weibull_max or genextreme."
         )
     names = ("loc", "scale") if family == "gumbel_r" else ("c", "loc", "scale")
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, dist.args, strict=False)) | dist.kwds

@@ -92,8 +92,8 @@ def pf_function(
     if problem.obstacle:
         raise InputError(
             f"pf_function reweights samples, which cannot be done: {problem.obstacle}. "
-            'pmr.bounds with approach="double_loop" needs no reweighting, and pmr.pf_curve gives '
-            "pf along one variable."
+            'pmr.bounds with approach="double_loop" needs no reweighting, and if there is just one '
+            "Interval, pmr.pf_curve with given= and span= gives pf along it."
         )
     box = problem.hyper.cut()
     probes = np.concatenate([box.centre[None], box.vertices(session.rng)])

@@ -139,7 +139,11 @@ def _nodes(session: Session, g: Variable, fuzzy: bool) -> Sequence[Variable]:
     nodes = imprecise_nodes(session.model, [g])
     allowed = (IntervalRV, FuzzyRV) if fuzzy else IntervalRV
     for other in (x for x in nodes if not isinstance(x.owner.op, allowed)):
-        hint = ", or pmr.membership" if isinstance(other.owner.op, FuzzyRV) else ""
+        hint = (
+            ", or pmr.membership if every imprecise node is a Fuzzy or an Interval"
+            if isinstance(other.owner.op, FuzzyRV)
+            else ""
+        )
         raise InputError(
             f"'{other.name}' is imprecise but is not an Interval, so it is not one fixed unknown "
             f'in a range. Use pmr.bounds with approach="random_set"{hint}.'

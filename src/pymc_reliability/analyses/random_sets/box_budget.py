@@ -116,7 +116,7 @@ class BoxBudget:
             raise TooFewEvaluations(
                 f'max_evals is too small for method="{method.name}", which needs '
                 f"{method.min_evals} focal boxes for each bound, at about {each} evaluations each. "
-                f"Raise it to {enough:,} or more, or declare monotone=."
+                f"Raise it to {enough:,} or more. Declaring monotone= may lower that."
             )
         return limit_state, boxes
 

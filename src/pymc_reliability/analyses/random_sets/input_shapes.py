@@ -68,7 +68,10 @@ def input_shapes(
 def _cdf_bounds(model: pm.Model, x: Variable, name: str) -> CdfBounds:
     function = focal_function(model, x)
     if calls_solver(function):
-        raise InputError(f"'{name}' comes from a black box. Use pmr.bounds and plot_exceedance.")
+        raise InputError(
+            f"'{name}' comes from a black box. Use pmr.bounds with "
+            'approach="random_set", and plot_exceedance.'
+        )
     # A Latin hypercube, which for one random input is simply an even grid of levels.
     scores = np.tile(ndtri((np.arange(_BOXES) + 0.5) / _BOXES), (function.dim, 1))
     u = np.random.default_rng(0).permuted(scores, axis=1).T

@@ -174,8 +174,8 @@ class Session:
         if names := [x.name for x in (*self.model.root.observed_RVs, *self.model.root.potentials)]:
             raise InputError(
                 f"The model has observed data or potentials ({', '.join(names)}), on which "
-                f"pmr.{verb} cannot condition. Use pmr.estimate or pmr.pf_posterior, or build the "
-                "model without them."
+                f"pmr.{verb} cannot condition. Build the model without them or, if it has no "
+                "imprecise node, use pmr.estimate or pmr.pf_posterior."
             )
 
     @property
