@@ -85,7 +85,8 @@ def judge(model, g, expected, draws):
     stray = {
         f"{w.category.__name__}: {w.message}"
         for w in caught
-        if not issubclass(w.category, pmr.ReliabilityWarning)
+        # Python hides what one library deprecates in another, and pm.draw meets the same.
+        if not issubclass(w.category, pmr.ReliabilityWarning | DeprecationWarning)
     }
     return "FAILED" if stray else verdict, "; ".join([text, *sorted(stray)])
 

@@ -49,7 +49,7 @@ ARGUMENTS = {
     "method must be one of": lambda: {"method": "magic"},
     "p0 must lie between": lambda: {"method": pmr.Subset(p0=1.0)},
     "step must be": lambda: {"method": pmr.Subset(step=pm.NUTS)},
-    "draws .* memory": lambda: {"method": pmr.Subset(draws=10**12), "backend": "numpy"},
+    "memory.* Lower draws": lambda: {"method": pmr.Subset(draws=10**12), "backend": "numpy"},
     "max_evals=100 is too few": lambda: {"method": pmr.Subset(draws=1000), "max_evals": 100},
     "max_evals is too small": lambda: {"max_evals": 20},
     "chains must be": lambda: {"chains": 0},

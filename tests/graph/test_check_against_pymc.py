@@ -12,9 +12,10 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pymc_reliability as pmr
-from pymc_reliability.graph import lowering
+from pymc_reliability.graph import multivariate
 from pymc_reliability.graph.backends import numpy_backend, rows
 from pymc_reliability.graph.backends.numpy_rules import RULES
+from pymc_reliability.graph.check.comparison import Comparison
 from pymc_reliability.graph.laws.of_variable import LAWS
 from tests.accuracy import assert_accurate
 
@@ -102,7 +103,7 @@ def test_a_discrete_law_that_is_off_by_one_is_caught(monkeypatch):
 
 
 def test_a_wrong_joint_law_is_caught(monkeypatch):
-    monkeypatch.setattr(lowering, "cholesky_factor", lambda cov: pt.linalg.cholesky(cov).T)
+    monkeypatch.setattr(multivariate, "cholesky_factor", lambda cov: pt.linalg.cholesky(cov).T)
     with pm.Model(), pytest.raises(pmr.ReliabilityError, match="'x' do not follow"):
         pmr.estimate(9 - pm.MvNormal("x", [0, 0], [[1, 0.8], [0.8, 2]]).sum(), **QUIET)
 
@@ -144,9 +145,13 @@ VERBS = {
 
 
 @pytest.mark.parametrize("verb", VERBS)
-def test_every_verb_checks_failures_too_and_records_it(verb):
+def test_every_verb_checks_failures_too_and_records_it(verb, monkeypatch):
+    rows, run = [], Comparison.run
+    monkeypatch.setattr(Comparison, "run", lambda *args: rows.append(run(*args)) or rows[-1])
     with pm.Model():
-        assert VERBS[verb]().attrs["n_checked_against_pymc"] > 5
+        assert VERBS[verb]().attrs["checked_against_pymc"] == 1
+    assert rows[0] == 5
+    assert rows[-1] in (1, 2)
 
 
 def test_the_check_calls_no_solver():
@@ -154,4 +159,4 @@ def test_the_check_calls_no_solver():
     with pm.Model():
         dt = pmr.estimate(1 - counting(calls)(pm.Normal("x")), pmr.MonteCarlo(draws=25), **QUIET)
     assert len(calls) == dt["estimate"]["n_evals"] == 100
-    assert dt.attrs["n_checked_against_pymc"] > 5
+    assert dt.attrs["checked_against_pymc"] == 1

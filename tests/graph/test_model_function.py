@@ -54,6 +54,14 @@ MODELS = {
     "hierarchy": hierarchy,
     "censored child": censored_child,
     "custom child": custom_child,
+    "LKJ": lambda: pm.LKJCorr("x", n=4, eta=1.5)[[3, 2], [0, 1]].sum(),
+    "LKJ covariance": lambda: pm.LKJCholeskyCov("x", n=3, eta=2, sd_dist=pm.HalfNormal.dist())[0][
+        2
+    ].sum(),
+    "multinomial": lambda: (
+        pm.Multinomial("x", 20, pm.Dirichlet("p", [1, 2, 3])) @ np.array([1, 0.31, 2.7])
+    ),
+    "stick breaking": lambda: pm.StickBreakingWeights("x", 2.0, K=4) @ np.arange(5),
     "custom cdf": custom_cdf,
     "truncated vector": truncated_vector,
     "truncated custom": lambda: pm.Truncated("x", pm.LogitNormal.dist(0, 1), lower=0.4),

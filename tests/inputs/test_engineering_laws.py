@@ -91,6 +91,11 @@ DISTRIBUTIONS = {
     "record": (lambda: pmr.Empirical.dist(RECORD, WEIGHTS), 8, 1e-5 / WEIGHTS.sum()),
     "frozen": (lambda: pmr.from_scipy(None, BURR), 9, BURR.sf(9)),
     "newer": (lambda: pmr.from_scipy(None, 2 * stats.Normal(mu=1, sigma=2) + 1), 23, ndtr(-5)),
+    "newer, truncated": (
+        lambda: pmr.from_scipy(None, stats.truncate(stats.Normal(), 0)),
+        4,
+        2 * ndtr(-4),
+    ),
     "no quantile": (lambda: pmr.from_scipy(None, stats.foldnorm(1)), 6, ndtr(-5) + ndtr(-7)),
     "discrete": (lambda: pmr.from_scipy(None, stats.skellam(2, 1)), 9.5, stats.skellam(2, 1).sf(9)),
     "shifted": (lambda: 20 + pm.Weibull.dist(2, 10), 60, np.exp(-16)),

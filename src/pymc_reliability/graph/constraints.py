@@ -1,5 +1,6 @@
 """Transforms that narrow a variable. They change what ``pm.sample`` draws, but not our map."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,10 @@ _OUTERMOST_SCORE = 8.0
 def own_transform(model: pm.Model, x: Variable) -> Any:
     """The variable's transform if the user chose it, and None if it is its family's."""
     transform = model.root.rvs_to_transforms.get(x)
-    usual = _default_transform(x.owner.op, x)
+    if transform is None:
+        return None
+    with warnings.catch_warnings(action="ignore"):  # PyMC gave any warning at the declaration
+        usual = _default_transform(x.owner.op, x)
     # An interval's ends are given by a function, and each family has its own.
     ends = [
         getattr(getattr(each, "args_fn", None), "__code__", None) for each in (transform, usual)

@@ -7,7 +7,6 @@ from math import prod
 from typing import Any, NoReturn
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -15,7 +14,6 @@ from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable
-from pytensor.tensor.random import basic as rv
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
@@ -25,18 +23,13 @@ from pytensor.tensor.type_other import NoneTypeT
 from pymc_reliability.core.memory import require_memory
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.backends.stabilising import known_to_be_stable
-from pymc_reliability.graph.laws.continuous import CONTINUOUS, LOG_GAMMA
 from pymc_reliability.graph.laws.from_logcdf import NoUsableCdf
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_expression import law_of_expression
 from pymc_reliability.graph.laws.of_variable import law_of
-from pymc_reliability.graph.laws.ops import categorical, quantile
+from pymc_reliability.graph.laws.ops import quantile
 from pymc_reliability.graph.sizing import Dependents, dependents
-from pymc_reliability.graph.traversal import inner_outputs, is_constant, is_random
-
-# The share of each variance that is added to a covariance which rounding has made singular.
-JITTER = 1e-10
+from pymc_reliability.graph.traversal import inner_outputs, is_random
 
 
 @dataclass(frozen=True)
@@ -255,6 +248,8 @@ def shape_of(
         ]
         lengths = node.op.infer_shape(node, shapes)[1]
         return tuple(scratch.lengths(pt.as_tensor(n))[0] for n in lengths)
+    if type(node.op) in lower_random.registry:
+        return tuple(scratch.value_of(variable).shape)
     return scratch.shape_of(inner_outputs(node)[variable.index])
 
 
@@ -293,54 +288,3 @@ def _lower_truncated(variable: Variable, lowering: Lowering) -> Variable:
             "family and transform the result."
         )
     return lowering.at_score(*found, lowering.normals(lowering.shape_of(variable)))
-
-
-@lower_random.register
-def _lower_categorical(op: rv.CategoricalRV, variable: Variable, lowering: Lowering) -> Variable:
-    p = lowering.lower(variable.owner.inputs[2]).astype("float64")
-    lowering.require("p must be ≥ 0 and sum to 1", pt.all(p >= 0) & (abs(p.sum(-1) - 1) < 1e-6))
-    z = lowering.normals(lowering.shape_of(variable))
-    # A rare category between common ones would be a slab too thin to find; move it to the tail.
-    typical = lowering.value_of(variable.owner.inputs[2])
-    typical = typical.reshape(-1, typical.shape[-1]).min(axis=0)
-    outer = np.minimum(np.cumsum(typical), np.cumsum(typical[::-1])[::-1])
-    if not np.any((typical > 0) & (typical < 0.02 * outer)):
-        return categorical(z, p)
-    order = np.argsort(-typical, kind="stable")
-    return pt.constant(order)[categorical(z, p[..., order])]
-
-
-@lower_random.register
-def _lower_mv_normal(op: rv.MvNormalRV, variable: Variable, lowering: Lowering) -> Variable:
-    mean, cov = (lowering.lower(x).astype("float64") for x in variable.owner.inputs[2:])
-    factor = cholesky_factor(cov)
-    symmetric = abs(cov - cov.mT) <= 1e-8 * abs(cov).max()
-    lowering.require("cov must be symmetric and positive definite", ~pt.isnan(factor) & symmetric)
-    z = lowering.normals(lowering.shape_of(variable))
-    if all(factor.broadcastable[:-2]):
-        return mean + z @ factor.squeeze(tuple(range(factor.ndim - 2))).T
-    return mean + (factor * z[..., None, :]).sum(axis=-1)
-
-
-@lower_random.register
-def _lower_dirichlet(op: rv.DirichletRV, variable: Variable, lowering: Lowering) -> Variable:
-    a, z = variable.owner.inputs[2], lowering.normals(lowering.shape_of(variable))
-    parts = lowering.at_score(CONTINUOUS[pm.Gamma], [a, pt.constant(1.0)], z)
-    total = parts.sum(axis=-1, keepdims=True)
-    if is_constant(a) and np.all(lowering.value_of(a) >= 0.5):
-        return parts / total
-    # With small concentrations every part may underflow.
-    logs = lowering.at_score(LOG_GAMMA, [a], z)
-    scaled = known_to_be_stable(pt.exp(logs - logs.max(axis=-1, keepdims=True)))
-    parts = pt.switch(total > 1e-290, parts, scaled)
-    return parts / parts.sum(axis=-1, keepdims=True)
-
-
-def cholesky_factor(cov: Variable) -> Variable:
-    """The lower factor. A matrix that is singular by rounding gets a little on its diagonal."""
-    factor = pt.linalg.cholesky(cov)
-    if is_constant(cov) and not np.isnan(evaluate([factor])[0]).any():
-        return factor
-    failed = pt.isnan(factor).any(axis=(-2, -1), keepdims=True)
-    jitter = JITTER * abs(cov) + np.finfo(float).tiny
-    return pt.linalg.cholesky(cov + failed * pt.eye(cov.shape[-1]) * jitter)

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import LimitState, System
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.cache import cached

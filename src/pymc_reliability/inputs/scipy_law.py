@@ -56,7 +56,9 @@ class _Functions:
 
     @cached_property
     def discrete(self) -> bool:
-        return hasattr(self.dist, "pmf") and bool(self("pmf", self.median) > 0)
+        """The newer kind has a ``pmf`` and a ``pdf`` alike, and SciPy exports no base class."""
+        newer = any(kind.__name__ == "DiscreteDistribution" for kind in type(self.dist).__mro__)
+        return newer or not hasattr(getattr(self.dist, "dist", self.dist), "pdf")
 
     @cached_property
     def support(self) -> tuple[float, float]:

@@ -27,6 +27,7 @@ REMEDY = (
     'retries=, or pass on_error="bound" to pmr.estimate, with a sampling method and no data, to '
     "count such points both as failed and as safe."
 )
+_MEND_IT = "Mend the solver, or keep its inputs in range (pm.Truncated, pm.LogNormal)."
 
 _active: ContextVar["Evaluator | None"] = ContextVar("evaluator", default=None)
 
@@ -50,8 +51,8 @@ class SolverFailed(EvaluationError):
     incident: Incident
 
     @classmethod
-    def at(cls, incident: Incident, where: str = "") -> "SolverFailed":
-        error = cls(f"The solver failed{where}: {incident}. {REMEDY}")
+    def at(cls, incident: Incident, where: str = "", remedy: str = REMEDY) -> "SolverFailed":
+        error = cls(f"The solver failed{where}: {incident}. {remedy}")
         error.incident, error.__cause__ = incident, incident.failure.error
         return error
 
@@ -117,7 +118,7 @@ class Evaluator:
                 raise SolverFailed.at(self.incident)
             if sum(key in memory.failures for key in memory.opening) == self.patience:
                 where = f" at each of its first {self.patience} points"
-                raise SolverFailed.at(self.incident._replace(batch=0), where)
+                raise SolverFailed.at(self.incident._replace(batch=0), where, _MEND_IT)
 
         def settle(rows: Sequence[int], values: Array, failures: dict[int, Failure]) -> None:
             own = [keys[row] for row in rows]

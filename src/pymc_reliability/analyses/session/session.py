@@ -202,7 +202,7 @@ class Session:
             "method": self.method.name,
             "settings": json.dumps(self.settings, default=_plain),
             "seed": self.seed,
-            "n_checked_against_pymc": self._watch.points,
+            "checked_against_pymc": int(self._watch.points > 0),
         }
         warnings = list(dict.fromkeys(warnings))
         failed, about_failed = self._runtime.report()

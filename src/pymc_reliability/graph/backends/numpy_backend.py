@@ -137,7 +137,9 @@ def _fold(node: Apply) -> bool:
             _run([step], values)
     except OperationFailed:  # it is reported if the function is ever called
         return False
-    _folded.update(zip(node.outputs, values[writes[0] :], strict=True))
+    for x, value in zip(node.outputs, values[writes[0] :], strict=True):
+        # NumPy cannot broadcast a view once PyTensor has made its constant read-only.
+        _folded[x] = value if getattr(value, "base", None) is None else value.copy()
     return True
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.conditional.op import IfElse
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
@@ -22,7 +23,7 @@ from pytensor.tensor.type import TensorType
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction, OperationFailed
 from pymc_reliability.graph.sizing import dependents, sizing_inputs
-from pymc_reliability.graph.traversal import rebuilt
+from pymc_reliability.graph.traversal import inner_outputs, is_random, rebuilt
 
 
 class RowByRow(Op):
@@ -60,12 +61,23 @@ def with_independent_rows(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> list[Variable]:
     """The same values, by operations that can be batched."""
+    while any(_is_composite(node) for node in toposort(outputs)):
+        outputs = rebuilt(outputs, _inlined)
     nodes = list(toposort(outputs))
     if any(isinstance(node.op, CheckAndRaise | IfElse) for node in nodes):
         outputs = _with_switches(inputs, outputs)
     if any(not isinstance(x, Constant) for node in nodes for x in sizing_inputs(node)):
         outputs = _without_ragged_parts(inputs, outputs)
     return list(outputs)
+
+
+def _is_composite(node: Apply) -> bool:
+    return isinstance(node.op, OpFromGraph) and not is_random(node.outputs[0])
+
+
+def _inlined(node: Apply, new: list[Variable]) -> list[Variable] | None:
+    """PyTensor would run an operation with an inner graph one row at a time."""
+    return inner_outputs(node.clone_with_new_inputs(new)) if _is_composite(node) else None
 
 
 def _with_switches(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:

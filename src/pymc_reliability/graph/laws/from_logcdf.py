@@ -71,6 +71,8 @@ def law_from_logcdf(dist: Variable) -> tuple[Law, list[Variable]] | None:
 
     def log_cdf(*args: Array) -> Array:
         arrays = np.broadcast_arrays(*args)
+        if not arrays[0].size:
+            return np.empty(arrays[0].shape)
         [log] = batched.evaluate([x.astype(float).ravel() for x in arrays])
         return log.reshape(arrays[0].shape)
 

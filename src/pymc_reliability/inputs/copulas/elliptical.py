@@ -17,7 +17,8 @@ from pymc_reliability.graph.laws.continuous import CONTINUOUS
 from pymc_reliability.graph.laws.law import MAX_SCORE
 from pymc_reliability.graph.laws.level_scores import Level
 from pymc_reliability.graph.laws.ops import quantile, score
-from pymc_reliability.graph.lowering import JITTER, Lowering, cholesky_factor, lower_random
+from pymc_reliability.graph.lowering import Lowering, lower_random
+from pymc_reliability.graph.multivariate import JITTER, cholesky_factor
 from pymc_reliability.inputs.arguments import as_float, known_value
 from pymc_reliability.inputs.copulas.base import (
     Copula,
