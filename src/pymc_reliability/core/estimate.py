@@ -35,11 +35,20 @@ class Run:
 
 
 class Wedge(NamedTuple):
-    """The mean of the failures behind a corner, and their variances along orthonormal rows."""
+    """The failures behind a corner: its apex plus each row of ``edges`` times an exponential."""
 
-    mean: Array
-    axes: Array
-    variances: Array
+    apex: Array
+    edges: Array
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.apex + self.edges.sum(axis=0))
+
+    @property
+    def spread(self) -> tuple[Array, Array]:
+        """Orthonormal rows, and the variances along them."""
+        _, sizes, axes = np.linalg.svd(self.edges, full_matrices=False)
+        return axes[sizes > 1e-6], np.minimum(sizes[sizes > 1e-6] ** 2, 1.0)
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,9 @@ class DesignPoint:
     """A locally most likely failure. ``beta`` is negative if the medians fail.
 
     ``direction`` is the unit vector into the failure region. A point that has not ``converged``
-    is the best that the search reached. One at which several surfaces meet has a ``wedge``.
+    is the best that the search reached. One at which several surfaces meet has a ``wedge``. During
+    a search, one that needs certain discrete states has them as ``pins``, and the rest is in terms of
+    the continuous inputs.
     """
 
     u: Array
@@ -55,6 +66,7 @@ class DesignPoint:
     beta: float
     converged: bool
     wedge: Wedge | None = None
+    pins: tuple[int, ...] = ()
 
 
 class ModeSample(Protocol):

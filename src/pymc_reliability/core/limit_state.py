@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint, Estimate
+from pymc_reliability.core.states import NO_STATES, States
 
 if TYPE_CHECKING:
     from pymc_reliability.core.problem import Problem
@@ -17,17 +18,38 @@ if TYPE_CHECKING:
 type ModeScaling = Literal["none", "rough", "fine"]
 
 
+class Branches(ABC):
+    """The places where g takes another branch. At each, a smooth margin changes its sign."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def margins(self, u: Array, which: Array) -> tuple[Array, Array]:
+        """For each row, the margin numbered ``which`` and its gradient."""
+
+    @abstractmethod
+    def normal_between(self, a: Array, b: Array) -> Array | None:
+        """The gradient of a margin whose branch differs at two neighbouring points."""
+
+
 @dataclass(frozen=True)
 class SearchHints:
-    """What is known before a search for design points begins.
+    """What is known of g before a search for failure begins.
 
-    It should also begin at each row of ``starts``, and at the design point of each of ``modes``,
-    which are limit states of the same u. ``design_points`` need no search.
+    The search should also begin at each row of ``starts``, and at the design point of each of
+    ``modes``, which are limit states of the same u. ``design_points`` need no search. g is
+    ``cheap`` if it runs no solver and no loop. ``least_within`` takes the lower and upper corners
+    of boxes of u, and gives a value that g cannot fall below in each.
     """
 
     starts: Sequence[Array] | Array = ()
     modes: Sequence["LimitState"] = ()
     design_points: Sequence[DesignPoint] = ()
+    branches: Branches | None = None
+    states: States = NO_STATES
+    cheap: bool = False
+    least_within: Callable[[Array, Array], Array] | None = None
 
 
 class LimitState(ABC):

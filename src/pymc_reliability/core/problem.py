@@ -66,6 +66,10 @@ class Problem:
         left = min(self.max_evals - self.n_evals, max_evals)
         return Problem(limit_state, left, lambda _, evaluations: self.charge(evaluations))
 
+    def following(self, limit_state: LimitState) -> "Problem":
+        """Another limit state that shares this one's count, cap and stage from now on."""
+        return _Follower(self, limit_state)
+
     def charge(self, evaluations: int) -> None:
         self.n_evals += evaluations
         self._report(self.stage, evaluations)
@@ -101,3 +105,24 @@ class Problem:
     def undefined_at(self, u: Array, detail: str = "") -> UndefinedLimitState:
         finding = f"The limit state is NaN at {self.limit_state.describe(u)}. {detail}"
         return UndefinedLimitState(finding.rstrip())
+
+
+class _Follower(Problem):
+    def __init__(self, leader: Problem, limit_state: LimitState) -> None:
+        self._leader, self.limit_state = leader, limit_state
+        self.dim, self.max_evals = limit_state.dim, leader.max_evals
+
+    @property
+    def n_evals(self) -> int:  # type: ignore[override]
+        return self._leader.n_evals
+
+    @property
+    def stage(self) -> str:
+        return self._leader.stage
+
+    @stage.setter
+    def stage(self, stage: str) -> None:
+        self._leader.stage = stage
+
+    def charge(self, evaluations: int) -> None:
+        self._leader.charge(evaluations)

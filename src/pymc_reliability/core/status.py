@@ -24,6 +24,7 @@ type Status = Literal[
     "divergences",
     "poor_r_hat",
     "data_not_used",
+    "unconfirmed",
 ]
 
 

@@ -14,18 +14,19 @@ from pymc_reliability.estimators.cross_check import (
     DISAGREEMENT,
     UNDEFINED,
     against_subset_run,
+    checks_until_sure,
     disagreeing,
     errors_apart,
-    subset_check,
     unreached,
 )
+from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
 from pymc_reliability.estimators.importance import Importance
 from pymc_reliability.estimators.input_law import InputLaw, SubsetRuns, Survey
 from pymc_reliability.estimators.levels.planning import planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
-from pymc_reliability.estimators.monte_carlo import COMMON_FAILURE, monte_carlo_instead
+from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Round
 
 # A fall-back shares its evaluations among runs of at least this many draws a level.
@@ -55,7 +56,7 @@ class Auto(Method):
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, law, budget)
 
-        check = subset_check(rng, problem, law, survey)
+        check = checks_until_sure(rng, problem, law, survey)
         fall_back = _FallBack(rng, problem, law, survey, check)
         # Given data, counting the chains' failures then beats a ratio of two weighted sums.
         if check.pf > COMMON_FAILURE and not law.is_standard_normal:
@@ -76,7 +77,7 @@ class Auto(Method):
         count = len(estimate.design_points)
         around = f", around {count} design point{'s' * (count != 1)}" if count else ""
         estimate = replace(estimate, notes=(f"Importance sampling was chosen{around}.",))
-        return against_subset_run(sampler, estimate, check)
+        return against_subset_run(sampler, estimate, check, survey)
 
 
 def _by_importance(sampler: ImportanceSampler, survey: Survey) -> Estimate:

@@ -10,7 +10,7 @@ from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import widened
+from pymc_reliability.core.widening import higher_by_decades, widened
 from pymc_reliability.estimators.input_law import InputLaw, Survey
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
@@ -26,21 +26,46 @@ PROBE_RATIO = 3.0
 UNDEFINED = -np.finfo(float).max
 # A failure is out of reach if one draw there would carry this share of the estimate.
 _OUT_OF_REACH = 0.2
+# A subset run confirms an estimate at the first c.o.v., and at the second if no more can be had.
+_TELLING_COV, _USABLE_COV = 0.7, 1.0
+# A subset run that confirms nothing is followed by one this many times as large.
+_GROWTH = 2.5
+# Half of an unconfirmed posterior is moved up, by as many as this number of decades.
+_DECADES_OF_DOUBT = 3.0
 
 CHECK_SETTINGS = LevelSettings(probe=False)
 
 
 def subset_check(
-    rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey
+    rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey, size: float = 1.0
 ) -> SubsetRun:
     """A small subset run. It reaches regions that a survey misses, and checks the estimate."""
     problem.stage = "subset check"
     settings, draws, eval_budget = survey.check_design()
+    eval_budget = min(size * eval_budget, problem.remaining / 2)
     tolerant = problem.view(NanAs(problem.limit_state, UNDEFINED))
-    run = law.subset_run(rng, tolerant, settings, draws, eval_budget)
+    run = law.subset_run(rng, tolerant, settings, int(size * draws), eval_budget)
     defined = run.sample.select(run.sample.g != UNDEFINED)
     survey.learn_from(run, defined)
     return replace(run, sample=defined)
+
+
+def checks_until_sure(
+    rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey
+) -> SubsetRun:
+    """Look further, and make larger subset runs, until one of the two can confirm an estimate."""
+    check, size = subset_check(rng, problem, law, survey), 1.0
+    if not (survey.found_failure or len(check.sample)):
+        survey.look_further()
+    while (survey.found_failure or len(check.sample)) and not survey.confirmation:
+        if check.cov <= _TELLING_COV or _GROWTH * check.n_evals > problem.remaining / 3:
+            break
+        survey.look_further()
+        if survey.confirmation or (check.ending == "stalled" and size > _GROWTH):
+            break
+        size *= _GROWTH
+        check = subset_check(rng, problem, law, survey, size)
+    return check
 
 
 def errors_apart(a: float, cov_a: float, b: float, cov_b: float) -> float:
@@ -59,9 +84,9 @@ def unreached(sampler: ImportanceSampler, check: SubsetRun, pf: float, draws: fl
 
 
 def against_subset_run(
-    sampler: ImportanceSampler, estimate: Estimate, check: SubsetRun
+    sampler: ImportanceSampler, estimate: Estimate, check: SubsetRun, survey: Survey
 ) -> Estimate:
-    """An importance estimate, with a note on what the subset run gave, or a warning."""
+    """An importance estimate, with notes on what has confirmed it, or a warning."""
     if not estimate.found_failure:
         return estimate
     statistics = estimate.statistics | {"check_pf": check.pf, "check_cov": check.cov}
@@ -69,7 +94,7 @@ def against_subset_run(
     apart = errors_apart(check.pf, check.cov, estimate.pf, estimate.cov)
     missed = unreached(sampler, check, estimate.pf, draws)
     if not len(check.sample):
-        note = "The subset run reached no failure, so it could not check the estimate."
+        note = "A subset run reached no failure."
     elif apart < -DISAGREEMENT and trustworthy(estimate.sample):
         # Sound weights cannot overstate pf like this, whereas subset runs often miss a region.
         note = f"A subset run gave only {check.pf:.2g}: it missed the main failure region."
@@ -84,9 +109,27 @@ def against_subset_run(
         other = max(check.pf, estimate.pf + missed) if apart > -DISAGREEMENT else check.pf
         posterior = posterior_around(sampler.rng, other, check.cov, 8)
         return disagreeing(sampler.rng, estimate, other, posterior, "subset simulation")
-    else:
+    elif check.cov <= _USABLE_COV:
         note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
-    return replace(estimate, notes=(*estimate.notes, note))
+    else:
+        note = f"A subset run gave {check.pf:.2g}, but with a c.o.v. of {check.cov:.2g} it says little."
+    by_subset = check.cov <= _USABLE_COV and apart >= -DISAGREEMENT
+    notes = (*estimate.notes, *filter(None, [survey.confirmation]), note)
+    estimate = replace(estimate, notes=notes)
+    if (survey.confirmation or by_subset) and not survey.cut_short:
+        return estimate
+    return unconfirmed(sampler.rng, estimate, survey.cut_short)
+
+
+def unconfirmed(rng: np.random.Generator, estimate: Estimate, cut_short: bool) -> Estimate:
+    cause = (
+        "The evaluations ran out before a failure outside the sampled regions was followed up"
+        if cut_short
+        else "No independent check could confirm that every likely failure region was found"
+    )
+    message = f"{cause}, so pf may be too low. The posterior is widened upward. Raise max_evals."
+    higher = higher_by_decades(rng, estimate.posterior, _DECADES_OF_DOUBT)
+    return widened(rng, estimate, higher, StatusWarning("unconfirmed", message))
 
 
 def disagreeing(

@@ -17,6 +17,7 @@ from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.estimators.design_points.exploration import Exploration
 from pymc_reliability.estimators.design_points.regions import RegionSearch, incomplete
+from pymc_reliability.estimators.design_points.starts import suggested_starts
 from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.weighting.sampler import nothing_found
@@ -62,7 +63,11 @@ class FORM(Method):
         exploration = Exploration(rng, problem)
         if self.explore:
             exploration.run(min(_EXPLORING_EVALS, problem.remaining / 4))
-        search = RegionSearch(exploration, problem.remaining, _TOLERANCE).run()
+        hints = problem.limit_state.hints
+        starts = suggested_starts(exploration, 0.4 * problem.remaining, 0, self.explore)
+        search = RegionSearch(exploration, problem.remaining, _TOLERANCE).run(
+            starts, hints.design_points
+        )
         sign = 1.0 if search.g_origin > 0 else -1.0
         if sign < 0:  # the medians fail, so approximate the safe set
             search.descend_from(np.zeros((1, problem.dim)), sign)
@@ -109,7 +114,7 @@ class FORM(Method):
                 'zero, or max_evals too small. Use method="auto", which needs none, and raise '
                 "max_evals if it is small."
             )
-        trials = exploration.batches[0][1]
+        trials = exploration.plain_trials
         draws = posterior_of_count(rng, trials, trials)
         note = "Every input that was tried fails, and the safe set has no design point in reach."
         empty = FailureSample.empty(problem.dim)

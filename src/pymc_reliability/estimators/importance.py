@@ -7,14 +7,18 @@ import numpy as np
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.cross_check import against_subset_run, subset_check
+from pymc_reliability.estimators.cross_check import (
+    against_subset_run,
+    checks_until_sure,
+)
+from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
 from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import (
     LEAST_ADAPTIVE_EVALS,
     SAMPLING_TOLERANCE,
     DrawingMethod,
 )
-from pymc_reliability.estimators.monte_carlo import COMMON_FAILURE, monte_carlo_instead
+from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 
 
@@ -45,7 +49,8 @@ class Importance(DrawingMethod):
         survey = law.survey(rng, problem, budget)
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, law, budget, draws=self.draws)
-        check = subset_check(rng, problem, law, survey) if survey.needs_guide else None
+        sure = survey.confirmation and not (survey.needs_guide or survey.cut_short)
+        check = None if sure else checks_until_sure(rng, problem, law, survey)
         proposal = survey.proposal(None if check is None else check.sample)
         sampler = ImportanceSampler(rng, problem, proposal, budget)
         sampler.adapt()
@@ -54,4 +59,4 @@ class Importance(DrawingMethod):
         if not estimate.found_failure:
             return estimate
         estimate = replace(estimate, design_points=survey.design_points)
-        return estimate if check is None else against_subset_run(sampler, estimate, check)
+        return estimate if check is None else against_subset_run(sampler, estimate, check, survey)

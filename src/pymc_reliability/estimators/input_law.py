@@ -49,6 +49,20 @@ class Survey(ABC):
     def design_points(self) -> tuple[DesignPoint, ...]:
         return ()
 
+    @property
+    @abstractmethod
+    def confirmation(self) -> str | None:
+        """What shows, apart from any subset run, that no likely region is missing, if anything."""
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether it saw a failure that it could not afford to follow up."""
+        return False
+
+    def look_further(self) -> None:
+        """Search with as many evaluations again, if that can help."""
+        return
+
     @abstractmethod
     def check_design(self) -> CheckDesign: ...
 

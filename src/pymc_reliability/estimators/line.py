@@ -61,7 +61,8 @@ class Line(DrawingMethod):
     def run(
         self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
     ) -> Estimate:
-        search = RegionSurvey(rng, problem, budget).search
+        finder = RegionSurvey(rng, problem, budget, use_states=False).finder
+        search = finder.search
         if not search.points:
             if not len(search.exploration.failures):
                 return nothing_found(rng, problem, self.name, search.exploration.plain_trials)
@@ -71,7 +72,7 @@ class Line(DrawingMethod):
                 )
         any_direction = DesignPoint(np.zeros(problem.dim), np.eye(problem.dim)[0], 0.0, False)
         problem.stage, spent = "line sampling", problem.n_evals
-        sample = self._sample(rng, problem, search.points or [any_direction], budget)
+        sample = self._sample(rng, problem, finder.in_all_inputs or [any_direction], budget)
         if not sample.pf > 0:
             estimate = nothing_found(rng, problem, self.name, search.exploration.plain_trials)
             return against_exploration(rng, estimate, search)
@@ -85,7 +86,7 @@ class Line(DrawingMethod):
             unseen=regions_not_found(search),
             evals_per_draw=(problem.n_evals - spent) / sample.n_families,
         )
-        return against_exploration(rng, replace(estimate, design_points=search.reported), search)
+        return against_exploration(rng, replace(estimate, design_points=finder.reported), search)
 
     def _sample(
         self, rng: np.random.Generator, problem: Problem, points: list[DesignPoint], budget: Budget

@@ -22,8 +22,6 @@ KEPT_NUMBERS = 2**21
 # Toward a target, the first round has this many draws, and each later one at most so many times
 # all before it. A count knows its own c.o.v. well, so the margin is small.
 _FIRST_ROUND, _MOST_GROWTH, _MARGIN = 1000, 4.0, 0.03
-# Where this share of all inputs fails, no weighting can do much better than none.
-COMMON_FAILURE = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,9 @@ from pymc_reliability.estimators.cross_check import (
     against_probe,
     probe_floor,
 )
-from pymc_reliability.estimators.design_points.regions import RegionSearch, find_regions
+from pymc_reliability.estimators.design_points.exploration import Batch
+from pymc_reliability.estimators.design_points.finder import FailureFinder, SearchBudgets
+from pymc_reliability.estimators.design_points.regions import RegionSearch
 from pymc_reliability.estimators.input_law import CheckDesign, InputLaw, Survey
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
@@ -23,21 +25,28 @@ from pymc_reliability.estimators.weighting.region_proposal import RegionProposal
 
 # What the probe behind subset simulation takes, and the least with which it is worth making.
 PROBE_EVALS, _LEAST_PROBE_EVALS = 600, 100
+# Widened draws where the cap is ample: for a cheap g, and for one that runs a solver or a loop.
+_AMPLE_EXPLORING = {True: 4000, False: 2500}
+# They hold no more numbers than this.
+_EXPLORED_NUMBERS = 2**22
+# What it takes to find a few jumps by their sides alone, for each input.
+_EVALS_PER_INPUT = 35
+# If so many widened draws fail, all in known regions, another as large has a chance of 1 in 250.
+_CONVINCING_FAILURES = 8
 
 
 @dataclass(frozen=True)
 class StageBudgets:
     """Rows of g allowed for each stage before the final sampling."""
 
-    exploring: float
-    searching: float
+    search: SearchBudgets
     checking: float
     round: int
     adapting: float
 
     @classmethod
     def within(cls, problem: Problem, budget: Budget) -> "StageBudgets":
-        cap = problem.remaining
+        cap, hints = problem.remaining, problem.limit_state.hints
         # With a target to stop at, preparation is sized for a typical run and not for the cap.
         unit = (
             cap
@@ -45,21 +54,40 @@ class StageBudgets:
             else min(cap, 10_000 * max(1, 0.05 / budget.target_cov))
         )
         unit = min(unit, np.sqrt(10_000 * unit))
+        ample = min(_AMPLE_EXPLORING[hints.cheap], _EXPLORED_NUMBERS / problem.dim, 0.05 * cap)
+        exploring = max(0.07 * unit, ample)
+        search = SearchBudgets(
+            exploring,
+            0.2 * cap,
+            min(0.4 * cap, exploring + _EVALS_PER_INPUT * problem.dim + 600),
+            min(
+                0.36 * cap,
+                max(
+                    0.2 * cap,
+                    0.36 * unit + 60 * problem.gradient_cost + 3 * len(hints.states.chance),
+                ),
+            ),
+        )
         return cls(
-            0.07 * unit,
-            min(0.36 * cap, 0.36 * unit + 60 * problem.gradient_cost),
-            0.15 * unit,
+            search,
+            0.12 * unit,
             max(int(0.06 * unit), 4),
-            min(0.19 * cap, 0.19 * unit + 30 * problem.dim),
+            0.19 * unit,
         )
 
 
 class RegionSurvey(Survey):
     """Exploration by widened draws, then a search for the design point of each region."""
 
-    def __init__(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> None:
+    def __init__(
+        self, rng: np.random.Generator, problem: Problem, budget: Budget, use_states: bool = True
+    ) -> None:
         self.rng, self.stages = rng, StageBudgets.within(problem, budget)
-        self.search = find_regions(rng, problem, self.stages.exploring, self.stages.searching)
+        self.finder = FailureFinder(rng, problem, self.stages.search, use_states)
+
+    @property
+    def search(self) -> RegionSearch:
+        return self.finder.search
 
     @property
     def found_failure(self) -> bool:
@@ -67,7 +95,7 @@ class RegionSurvey(Survey):
 
     @property
     def failure_rate(self) -> float:
-        return self.search.exploration.plain_rate
+        return self.finder.exploration.plain_rate
 
     @property
     def needs_guide(self) -> bool:
@@ -75,7 +103,26 @@ class RegionSurvey(Survey):
 
     @property
     def design_points(self) -> tuple[DesignPoint, ...]:
-        return self.search.reported
+        return self.finder.reported
+
+    @property
+    def confirmation(self) -> str | None:
+        count = self.search.explains_all_draws
+        if count < _CONVINCING_FAILURES:
+            return None
+        return f"Of the widened draws {count:,} failed, all in the regions that were sampled."
+
+    @property
+    def cut_short(self) -> bool:
+        return self.search.cut_short
+
+    def look_further(self) -> None:
+        exploration = self.finder.exploration
+        # More draws settle nothing where many have failed already, for reasons of their own.
+        if np.count_nonzero(exploration.g[exploration.drawn] <= 0) < 2 * _CONVINCING_FAILURES:
+            room = 4 * _EXPLORED_NUMBERS / exploration.problem.dim - len(exploration.g)
+            exploration.spread(min(len(exploration.g), exploration.problem.remaining / 8, room))
+            self.finder.learn(fair=True)
 
     def check_design(self) -> CheckDesign:
         search, evals = self.search, self.stages.checking
@@ -90,17 +137,21 @@ class RegionSurvey(Survey):
 
     def learn_from(self, check: SubsetRun, defined: FailureSample) -> None:
         if len(defined):
-            self.search.explain(defined.thinned(self.rng, 30).u, judge=False)
+            few = defined.thinned(self.rng, 30)
+            self.finder.exploration.absorb(Batch(few.u, few.g, None))
+            self.finder.learn(fair=False)
         elif not self.search.points and self.search.g_origin > 0:
-            self.search.descend_from(check.deepest[:2])
+            self.search.descend_from(self.finder.space.coordinates(check.deepest[:2]))
 
     def proposal(
         self, guide: FailureSample | None, rival_variance: float = np.inf
     ) -> RegionProposal:
         # Where another method is cheap already, one round must show that weighting is better.
         doubtful = self.search.too_many_regions and rival_variance < 400
-        adapting = self.stages.round if doubtful else self.stages.adapting
-        return RegionProposal(self.search, guide, self.stages.round, adapting)
+        problem = self.search.problem
+        ample = min(self.stages.adapting + 30 * problem.dim, 0.19 * problem.max_evals)
+        adapting = self.stages.round if doubtful else ample
+        return RegionProposal(self.finder, guide, self.stages.round, adapting)
 
     def checked(self, estimate: Estimate) -> Estimate:
         return against_exploration(self.rng, estimate, self.search)
@@ -124,7 +175,8 @@ class StandardNormal(InputLaw):
         return subset_run(rng, problem, settings, draws, eval_budget, index)
 
     def probe_budget(self, problem: Problem) -> float:
-        eval_budget = min(PROBE_EVALS + 2 * problem.gradient_cost, problem.remaining / 12)
+        wanted = PROBE_EVALS + 2 * problem.gradient_cost + _EVALS_PER_INPUT / 3 * problem.dim
+        eval_budget = min(wanted, problem.remaining / 12)
         return eval_budget if eval_budget >= _LEAST_PROBE_EVALS else 0
 
     def probe(
@@ -135,8 +187,10 @@ class StandardNormal(InputLaw):
         plain = all(len(run.levels) == 1 for run in estimate.runs)
         if plain or (evals := min(eval_budget, problem.remaining)) < _LEAST_PROBE_EVALS:
             return estimate
-        search = find_regions(rng, problem, 0.45 * evals, 0.35 * evals, patience=3)
-        return against_exploration(rng, estimate, search, 0.2 * evals)
+        usual = min(evals, PROBE_EVALS)
+        budgets = SearchBudgets(0.4 * usual, 0.15 * evals, evals - 0.75 * usual, 0.35 * evals)
+        finder = FailureFinder(rng, problem.view(problem.limit_state, evals), budgets)
+        return against_exploration(rng, estimate, finder.search, 0.2 * usual)
 
 
 STANDARD_NORMAL = StandardNormal()
@@ -148,14 +202,14 @@ def against_exploration(
     """Compare with the exploration's own estimate, and with ``draws`` around its design points."""
     exploration, problem = search.exploration, search.problem
     exploration.refuse_undefined(estimate.pf)
-    weights = exploration.weights(np.flatnonzero(exploration.g <= 0))
+    weights = exploration.weighted(exploration.g <= 0)[1]
     floor = probe_floor(weights)
     if search.points and not search.too_many_regions:
         floor /= 3  # exploration is the rougher, and the design points should bear it out
     draws = int(min(draws, problem.remaining))
     suspect = not estimate.found_failure or search.first_order_pf > PROBE_RATIO * estimate.pf
     if search.points and draws > 10 and suspect:
-        mixture = RegionMixture.around(search.points, ()).mixture
+        mixture = RegionMixture.around(search.points, (), search.states).mixture
         u = mixture.draw(rng, draws)
         near = mixture.importance_weights(u[problem.tolerant(u) <= 0]) / draws
         if probe_floor(near) > floor:

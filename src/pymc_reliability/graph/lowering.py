@@ -80,6 +80,7 @@ class Lowering:
         self.blocks: list[Block] = []
         self.requirements: list[Requirement] = []
         self.name = "an unnamed distribution"
+        self.given = set(replace or ())
         self._done: dict[Variable, Variable] = dict(replace or {})
         self.draws: list[Draw] = []
         self.inlined: dict[Apply, list[Variable]] = {}

@@ -11,21 +11,25 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState, System
+from pymc_reliability.core.limit_state import LimitState, SearchHints, System
+from pymc_reliability.core.states import States
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
-from pymc_reliability.graph.cache import cached
+from pymc_reliability.graph.branches import BranchMargins, GraphBranches
+from pymc_reliability.graph.cache import cached, data_under
 from pymc_reliability.graph.check.comparison import Lowered
 from pymc_reliability.graph.check.watch import CheckedFunction, Watch
 from pymc_reliability.graph.constraints import refuse_constraints
+from pymc_reliability.graph.discrete_inputs import discrete_states
 from pymc_reliability.graph.lowering import Lowering, shape_of
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import structure_of
-from pymc_reliability.graph.traversal import depends_on
+from pymc_reliability.graph.traversal import depends_on, operations, runs_users_code
 from pymc_reliability.solvers.graph_nodes import nan_where_solver_failed
 
 
@@ -68,6 +72,8 @@ class ModelFunction:
             else:
                 fixed.append(requirement)
         self._fixed_requirements = fixed, NumpyFunction([], [r.holds for r in fixed])
+        self._value = value
+        self._states: tuple[list[Array], States] | None = None
         self.structure = structure_of(lowering.lower(g))
         self.expression = self._guarded(value)
         source = Lowered(g, self.given, self.placeholders, lowering, value)
@@ -106,9 +112,17 @@ class ModelFunction:
         functions = []
         for label, mode in zip(self.structure.labels, self.structure.modes, strict=True):
             own = copy.copy(self)
-            for derived in ("margins", "with_gradient", "calls_solver"):
+            for derived in (
+                "margins",
+                "with_gradient",
+                "calls_solver",
+                "branches",
+                "is_cheap",
+                "enclosure",
+            ):
                 own.__dict__.pop(derived, None)
             own.name, own.structure, own.expression = label, None, self._guarded(mode)
+            own._value = mode
             own.batched = Batched(self.inputs, [own.expression])
             functions.append(own)
         return functions
@@ -116,6 +130,31 @@ class ModelFunction:
     @cached_property
     def calls_solver(self) -> bool:
         return has_blackbox([self.expression])
+
+    @cached_property
+    def is_cheap(self) -> bool:
+        return not any(
+            runs_users_code(op) or isinstance(op, Scan) for op in operations([self._value])
+        )
+
+    @cached_property
+    def branches(self) -> BranchMargins:
+        draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
+        return BranchMargins(self.inputs, self._value, draws)
+
+    @property
+    def states(self) -> States:
+        """They are found anew when the data change."""
+        data = [x.container.storage[0] for x in self._data]
+        if self._states is None or any(
+            a is not b for a, b in zip(data, self._states[0], strict=True)
+        ):
+            self._states = data, discrete_states(self.lowering, self._value)
+        return self._states[1]
+
+    @cached_property
+    def _data(self) -> list[Variable]:
+        return data_under([self._value])
 
     def check_parameters(self) -> None:
         """Refuse parameters that are invalid whatever is drawn."""
@@ -219,6 +258,17 @@ class GraphLimitState(LimitState):
         if (structure := self.function.structure) is None:
             return None
         return structure.system(self.margins, self.mode, self.function.calls_solver)
+
+    @property
+    def hints(self) -> SearchHints:
+        function = self.function
+        branches = GraphBranches(function.branches, self._arguments, self.dim)
+        return replace(
+            super().hints,
+            branches=branches if function.branches else None,
+            states=function.states,
+            cheap=function.is_cheap,
+        )
 
     @property
     def in_process(self) -> bool:

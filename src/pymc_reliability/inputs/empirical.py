@@ -8,11 +8,11 @@ from pymc.distributions import Distribution
 from pymc.distributions.dist_math import check_icdf_value
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Variable
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.graph.discrete_inputs import AtomicRV
 from pymc_reliability.graph.laws.derived import below_atom
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
@@ -44,7 +44,7 @@ def _unless_nan(level: Array, x: Array) -> Array:
     return np.where(np.isnan(level), np.nan, x)
 
 
-class EmpiricalRV(RandomVariable):
+class EmpiricalRV(AtomicRV):
     name = "empirical"
     signature = "(n),(n)->()"
     dtype = "floatX"

@@ -1,37 +1,30 @@
 """Find every failure region that matters, as a design point each."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtr
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
-from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.estimators.design_points.exploration import Exploration
-from pymc_reliability.estimators.design_points.local_search import (
-    SAME_POINT,
-    Query,
-    Search,
-    anchor,
-    first_crossing,
-    from_near_miss,
-    run_together,
-    search,
-)
-from pymc_reliability.estimators.design_points.switches import shrink
+from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS, Exploration
+from pymc_reliability.estimators.design_points.known_points import KnownPoints
+from pymc_reliability.estimators.design_points.local_search import LocalSearch
+from pymc_reliability.estimators.design_points.other_states import StateClasses, in_other_states
+from pymc_reliability.estimators.design_points.planes import anchor
+from pymc_reliability.estimators.design_points.queries import Search, length, run_together, unit
 
 # Searching ends when the regions still to be found would add less than this share of pf.
 _NEGLIGIBLE = 0.003
 # More design points would make the mixture dearer than g.
-_MOST_POINTS = 400
-# A Gaussian on one design point still reaches another that is this near.
-_COVERED = 1.5
+_MOST_POINTS = 600
 # A gradient of more evaluations than this makes each search worth thinking twice about.
 _COSTLY = 25
+# So many searches in a row that add nothing show that no more is to be had that way.
+_PATIENCE = 7
+# A failure that is less deep than this behind every plane is no flank of a known region.
+_ELSEWHERE = 0.5
 
 
 class RegionSearch:
@@ -39,375 +32,272 @@ class RegionSearch:
 
     ``missing`` estimates the probability in regions not yet found, over that in those found.
     There are ``too_many_regions`` if the design points form a ridge, or cannot all be afforded.
+    It was ``cut_short`` if the budget ended while a failure elsewhere was still unexplained.
     """
 
     def __init__(
-        self,
-        exploration: Exploration,
-        eval_budget: float,
-        tolerance: float = 0.1,
-        patience: int = 7,
+        self, exploration: Exploration, eval_budget: float, tolerance: float = 0.1
     ) -> None:
         self.exploration, self.problem = exploration, exploration.problem
-        self.eval_budget, self.tolerance = eval_budget, tolerance
-        self.patience = patience if self.problem.gradient_cost <= 2 * _COSTLY else min(patience, 4)
-        self.hints = self.problem.limit_state.hints
-        self.points: list[DesignPoint] = []
+        self.eval_budget, self.states = eval_budget, exploration.states
+        self.known = KnownPoints(self.problem.dim, self.states)
+        self._local = LocalSearch(exploration.rng, self.known, tolerance)
+        self._classes = StateClasses(self.known, self._counted)
         self.missing = 0.0
-        self.too_many_regions = False
+        self.too_many_regions = self.cut_short = False
         self.g_origin = np.nan
-        self._spent = 0
-        self._flat = 0
-        self._gains: list[float] = []
-        self._tried = np.empty((0, self.problem.dim))
+        self._spent = self._searches = 0
+        self._tried: set[bytes] = set()
+        self._told: set[int] = set()
+        self._medians = self.states.joined(
+            self.states.scores(self.states.likeliest), np.zeros(self.problem.dim - len(self.states))
+        )
 
     @property
-    def _reserved_evals(self) -> float:
-        """More draws are worth the whole budget only while there are many regions."""
-        return 100 if len(self.points) > 8 else 0.7 * self.eval_budget
+    def points(self) -> list[DesignPoint]:
+        return self.known.points
+
+    @property
+    def first_order_pf(self) -> float:
+        return float(self.known.masses.sum())
 
     @property
     def left(self) -> float:
-        # Where failure is not very rare, plain sampling soon beats a search by differences.
-        costly = self.problem.gradient_cost > _COSTLY and self.missing > 0.3
-        share = 0.3 if costly and self.first_order_pf * (1 + self.missing) > 1e-3 else 1.0
-        return min(share * self.eval_budget - self._spent, self.problem.remaining)
+        return min(self.eval_budget - self._spent, self.problem.remaining)
 
-    def run(self) -> "RegionSearch":
+    def run(self, starts: Array, given: Sequence[DesignPoint] = ()) -> "RegionSearch":
         """Solve min ‖u‖ subject to g(u) ≤ 0 from one start after another, for every region.
 
         References
         ----------
         .. [1] Hasofer and Lind (1974), "Exact and invariant second-moment code format", as cited
-           by Blandfort (2021), define the design point. ``local_search.search`` finds one.
+           by Blandfort (2021), define the design point. ``LocalSearch`` finds one.
         """
         self.problem.stage = "design points"
         if self.left < 1 or not self._medians_are_safe():
             return self
-        # 1. From the medians, and from wherever the limit state itself suggests.
-        self._follow_hints()
+        # 1. From the medians, from where the limit state suggests, and in each discrete state.
+        for point in given:
+            self.known.add(point)
+        self.descend_from(self._medians[None])
+        self.descend_from(starts)
+        self.descend_from(in_other_states(self.states, self._medians))
+        self._told.update(range(len(self.points)))
         # 2. From each explored failure that lies behind no known tangent plane.
         self.explain(self.exploration.failures)
-        # 3. From where no draw failed: opposite the design points, and where g came lowest.
-        self._explain_near_misses()
-        # 4. Where descent says nothing: by shrinking failures, and along the trends of g.
-        self._explain_switches()
-        self._follow_trends()
-        # 5. Explore further while regions that were hit once hint at others never hit.
+        # 3. From where g came lowest without failing, and from each design point in other states.
+        self._follow_near_misses()
+        self._search_classes()
+        # 4. Explore further while regions that were hit once hint at others never hit.
         self._explore_further()
         return self
 
     def _medians_are_safe(self) -> bool:
-        [self.g_origin] = self.problem.tolerant(np.zeros((1, self.problem.dim)))
+        [self.g_origin] = self.problem.tolerant(self._medians[None])
         if np.isnan(self.g_origin):  # a removable 0/0, or exploration would have met it too
             self.g_origin = np.inf
         return bool(self.g_origin > 0)
 
-    def _follow_hints(self) -> None:
-        for point in self.hints.design_points:
-            self._add(point)
-        origin = np.zeros(self.problem.dim)
-        self.descend_from(np.array([origin, *self.hints.starts, *self._mode_starts()]))
+    def descend_from(self, starts: Array, sign: float = 1.0, near_misses: bool = False) -> Array:
+        """Search from points that need not fail. Returns the probability that each has added."""
+        return self._run([self._local(start, near_misses) for start in starts], sign)
 
-    def _follow_trends(self) -> None:
-        if self.gradients_uninformative:
-            rays = [along(direction, undefined=False) for direction in self.exploration.trends()]
-            self._search(rays[: int(self.left / 25)])
-
-    def _explore_further(self) -> None:
-        problem, exploration = self.problem, self.exploration
-        while (
-            (unseen := self._unseen()) > _NEGLIGIBLE
-            and not self.too_many_regions
-            and self.left > self._reserved_evals
-        ):
-            before, size = problem.n_evals, min(len(exploration.g) / 3, self.left / 2)
-            exploration.draw(size, exploration.scale * 1.15)
-            self._spent += problem.n_evals - before
-            self.explain(exploration.failures)
-        self.missing += unseen
-        self.too_many_regions |= self.missing > 0.3
-
-    def _mode_starts(self) -> list[Array]:
-        """The design point of each mode of a system, found apart so that none hides another."""
-        starts, before = [], self.problem.n_evals
-        for mode in self.hints.modes:
-            own = self.problem.view(mode)
-            left = 0.7 * self.left - (self.problem.n_evals - before)
-            [point] = run_together(own, [self._evaluated(np.zeros(own.dim), known=())], left)
-            if point is not None:
-                starts.append(1.001 * point.u)
+    def _run(self, searches: Sequence[Search[list[DesignPoint]]], sign: float = 1.0) -> Array:
+        """The probability that each search has added, or NaN where the budget cut it off."""
+        before, gains = self.problem.n_evals, np.full(len(searches), np.nan)
+        for i, points in enumerate(run_together(self.problem, searches, before + self.left, sign)):
+            if points is not None:
+                gains[i] = sum(self.known.add(point) for point in points)
         self._spent += self.problem.n_evals - before
-        return starts
-
-    def descend_from(self, starts: Array, sign: float = 1.0) -> None:
-        """Search from points that need not fail."""
-        self._search([self._evaluated(start, self.points) for start in starts], sign)
-
-    def _evaluated(
-        self, start: Array, known: Sequence[DesignPoint], smooth: bool = True
-    ) -> Search[DesignPoint | None]:
-        [g] = yield Query(start[None])
-        return (yield from search(start, g, known, self.tolerance, smooth))
+        self._searches += len(searches)
+        return gains
 
     def explain(self, failures: Array, judge: bool = True) -> None:
         """Search from the given failures, the least explained first, until gains die away.
 
         Only a fair sample of failures may ``judge`` how much is missing.
         """
-        missing = self.missing
-        spare = (
-            judge
-            or self.problem.gradient_cost <= _COSTLY
-            or self.left > self._reserved_evals / 1.2
-            or len(self.points) > 1
-        )
-        if self.g_origin > 0 and len(failures) and not self.too_many_regions and spare:
-            self._explain(failures)
-        if not judge:
-            self.missing = missing
+        if self.g_origin > 0 and len(failures) and not self.too_many_regions:
+            missing = self._explain(failures)
+            self.missing = missing if judge else self.missing
 
-    def _explain(self, failures: Array) -> None:
-        wave, done = 1 if self.problem.gradient_cost > 20 else 3, 0
-        start = self._spent
-        while len(self.points) < _MOST_POINTS:
-            cover = self._cover(failures)
-            open_ = np.flatnonzero(cover < 1)
-            if not len(open_):
-                self.missing = 0.0
-                return
-            recent = self._gains[-min(done, self.patience) :] if done else [0.0]
+    def _explain(self, failures: Array) -> float:
+        wave, gains = 1 if self.problem.gradient_cost > _COSTLY else 3, list[float]()
+        depth, seen = np.zeros(len(failures)), 0
+        untried = np.array([row.tobytes() not in self._tried for row in failures])
+        while True:
+            self._search_classes()
+            depth, seen = np.maximum(depth, self.known.deepest(failures, seen)), len(self.points)
+            if not len(open_ := np.flatnonzero((depth < 1) & untried)):
+                return 0.0
+            # Each region accounts for about so many failures, so the open ones are so many regions.
             hits = max((len(failures) - len(open_)) / max(len(self.points), 1), 1.0)
-            self.missing = float(
-                np.mean(recent) * len(open_) / hits / max(self.first_order_pf, 1e-300)
+            recent = np.mean(gains[-max(_PATIENCE, wave) :]) if gains else 0.0
+            missing = float(recent * len(open_) / hits / max(self.first_order_pf, 1e-300))
+            cost = max(self._spent / max(self._searches, 1), 10 + self.problem.gradient_cost)
+            # Where searches are cheap, failures elsewhere are followed up although gains have ended.
+            elsewhere = bool(np.any(depth[open_] < _ELSEWHERE))
+            thorough = (
+                elsewhere and self.exploration.in_few_inputs and self._spent < self.eval_budget / 3
             )
-            searched_enough = done >= self.patience or (
-                done and self._spent - start > self.eval_budget / 4
-            )
-            if searched_enough and self.missing < _NEGLIGIBLE:
-                return
-            cost = max(self._spent / max(len(self._gains), 1), 10 + self.problem.gradient_cost)
-            unaffordable = self.missing > 0.5 and len(open_) / hits * cost > 1.5 * self.left
-            keeps_finding_more = 7 <= done < 20 and self.missing > 1 and hits < 5
-            if (done >= (5 if self._spent < self.eval_budget / 4 else 2) and unaffordable) or (
-                keeps_finding_more and self.left > 6 and self._on_ridge()
-            ):
-                self.too_many_regions = True
-            if self.left < cost or self.too_many_regions:
-                return
-            starts = self._spread(failures[open_], cover[open_], int(min(wave, self.left / cost)))
-            smooth = self._flat < 3 or any(point.converged for point in self.points)
-            self._tried = np.concatenate([self._tried, starts])
-            self._search([self._evaluated(u, self.points, smooth) for u in starts])
-            done += len(starts)
-            wave = min(2 * wave, 4 if done < self.patience else 16)
+            if len(gains) >= self._patience and missing < _NEGLIGIBLE and not thorough:
+                return missing
+            unaffordable = missing > 0.5 and len(open_) / hits * cost > 1.5 * self.left
+            endless = _PATIENCE <= len(gains) < 20 and missing > 1 and hits < 5 and self._on_ridge()
+            if (unaffordable and len(gains) >= self._patience) or endless or seen >= _MOST_POINTS:
+                self.too_many_regions = missing > 0.3
+                return missing
+            if self.left < cost:
+                self.cut_short |= elsewhere and len(gains) < self._patience
+                return missing
+            rows = open_[
+                self._spread(failures[open_], depth[open_], int(min(wave, self.left / cost)))
+            ]
+            untried[rows] = False
+            self._tried.update(row.tobytes() for row in failures[rows])
+            found = self.descend_from(failures[rows])
+            self.cut_short |= bool(np.any(np.isnan(found) & (depth[rows] < _ELSEWHERE)))
+            gains += np.nan_to_num(found).tolist()
+            wave = min(2 * wave, 4 if len(gains) < _PATIENCE else 32)
 
     @property
-    def gradients_uninformative(self) -> bool:
-        """Whether gradients are of little use: g is stepwise, noisy or without a design point."""
-        return 2 * self._flat > len(self._gains) or not any(p.converged for p in self.points)
+    def _patience(self) -> int:
+        return _PATIENCE if self.problem.gradient_cost <= _COSTLY else 3
 
-    def _explain_near_misses(self) -> None:
-        """Look where no draw failed: opposite the design points, and where g came lowest.
-
-        A small bounded region is seldom hit, but g falls toward it from much further away.
-        """
-        if self.too_many_regions or self.left < 4 * len(self.points) + 1:
-            return
-        if self.points:
-            mirrors = -1.05 * np.array([point.u for point in self.points])
-            mirrors = mirrors[self._cover(mirrors) < 1]
-            self._spent += len(mirrors)
-            self.explain(mirrors[self.problem.tolerant(mirrors) <= 0], judge=False)
-        nearest = min((point.beta for point in self.points), default=5.0)
-        u = self.exploration.near_misses(np.sqrt(self.problem.dim) + nearest + 1)
-        cost = self.problem.gradient_cost
-        wave = 4 if cost <= 12 else 2 if cost <= _COSTLY else 1
-        # In many dimensions even the draws nearest a region lie at a wide angle to it.
-        apart = min(0.85, 2 / np.sqrt(self.problem.dim))
-        while self._flat < 3 and self.left > max(
-            10 * wave * (cost + 2), self._reserved_evals * (cost > _COSTLY)
-        ):
-            known = [*(point.direction for point in self.points), *_unit(self._tried)]
-            starts: list[Array] = []
-            while len(starts) < wave:
-                if known:
-                    u = u[(_unit(u) @ np.transpose(known)).max(axis=1) < apart]
-                if not len(u):
-                    break
-                starts.append(u[0])
-                known = [*_unit(u[:1])]
-            before, eval_budget = self.first_order_pf, self.eval_budget
-            self._tried = np.concatenate([self._tried, np.reshape(starts, (-1, self.problem.dim))])
-            self.eval_budget = min(eval_budget, self._spent + 4 * wave * (cost + 12))
-            self._search([from_near_miss(start, self.points, self.tolerance) for start in starts])
-            self.eval_budget = eval_budget
-            if self.first_order_pf <= (1 + _NEGLIGIBLE) * before:
-                return
-
-    def _explain_switches(self) -> None:
-        """Shrink the failures that no design point explains although descent was tried."""
-        if self.too_many_regions or not any(point.converged for point in self.points):
-            return
-        failures = self.exploration.failures
-        # Those just short of a known tangent plane most likely belong to its region, so come last.
-        near_plane = self._behind(failures).max(axis=1) > 0.5
-        failures = failures[np.lexsort([np.linalg.norm(failures, axis=1), near_plane])]
-        wave = 2 if self.problem.dim <= 2 * _COSTLY else 1
-        for turn in range(12):
-            failures = failures[self._behind(failures).max(axis=1) < 0.95]
-            if not len(failures) or self.left < 30:
-                return
-            searches = [shrink(u, bool((turn + i) % 2)) for i, u in enumerate(failures[:wave])]
-            failures, before, known = failures[wave:], self.problem.n_evals, len(self.points)
-            last_eval = before + min(self.left, wave * (100 + 3 * self.problem.dim))
-            for point in run_together(self.problem, searches, last_eval):
-                if point is not None and ndtr(-point.beta) > 1e-4 * self.first_order_pf:
-                    # Its direction is good enough to sample along, though not for FORM.
-                    self._add(replace(point, converged=point.converged and self.tolerance > 0.01))
-            self._spent += self.problem.n_evals - before
-            if len(self.points) == known and (turn or wave > 1):
-                return
-
-    def _search(self, searches: list[Search[DesignPoint | None]], sign: float = 1.0) -> None:
-        before, left = self.problem.n_evals, self.left
-        if self.points and self.problem.gradient_cost > _COSTLY and self.tolerance > 0.01:
-            # One search that crawls along a ridge must not use up the whole budget.
-            left = min(left, 8 * len(searches) * (self.problem.gradient_cost + 5))
-        for point in run_together(self.problem, searches, before + left, sign):
-            self._gains.append(0.0 if point is None else self._add(point))
-            self._flat += point is not None and not point.converged
-        self._spent += self.problem.n_evals - before
-
-    def _add(self, point: DesignPoint) -> float:
-        """Keep a point if it is new, and return the probability that it adds."""
-        for i, other in enumerate(self.points):
-            if np.linalg.norm(point.u - other.u) < SAME_POINT:
-                if point.converged and not other.converged:
-                    self.points[i] = point
-                return 0.0
-        apart = all(np.linalg.norm(point.u - other.u) > _COVERED for other in self.points)
-        self.points.append(point)
-        return float(ndtr(-point.beta)) if point.converged and apart else 0.0
+    def _spread(self, u: Array, depth: Array, count: int) -> list[int]:
+        """Rows that are likely, far from what is known, and far from each other."""
+        z, continuous = self.states.split(u)
+        surprise = np.sum(continuous**2, axis=1) / 2 - np.log(
+            self.states.chance[self.states.of(z)]
+        ).sum(axis=1)
+        directions, picks = unit(u), list[int]()
+        distance = 0.5 * np.sqrt(surprise / max(np.median(surprise), 1e-9))
+        for _ in range(min(max(count, 1), len(u))):
+            picks.append(int(np.argmin(depth + distance)))
+            depth = np.maximum(depth, directions @ directions[picks[-1]])
+            depth[picks] = np.inf
+        return picks
 
     def _on_ridge(self) -> bool:
         """Whether the failure set bulges inward between the latest design points."""
-        points = self.points[-6:]
         tests = []
-        for a, b in pairwise(points):
-            between = _unit((a.direction + b.direction)[None])[0]
+        for a, b in pairwise(self.points[-6:]):
+            between = unit(a.direction + b.direction)
             if (cosine := between @ a.direction) > 0.3:
                 tests.append(between * (max(a.beta, b.beta) + min(a.beta, b.beta) / cosine) / 2)
-        self._spent += len(tests)
-        return len(tests) > 2 and bool(np.mean(self.problem.tolerant(np.array(tests)) <= 0) > 0.7)
+        if len(tests) < 3 or self.left < len(tests) or len(self.states):
+            return False
+        return bool(np.mean(self._counted(np.array(tests)) <= 0) > 0.7)
 
-    def overall_direction(self) -> Array | None:
-        """The direction in which g falls at the medians, if it has one."""
-        if not np.isfinite(self.g_origin) or self.left < self.problem.gradient_cost:
-            return None
-        slope = self.problem.gradient(np.zeros((1, self.problem.dim)), np.array([self.g_origin]))[0]
-        largest = np.abs(slope).max()
-        return -_unit(slope[None] / largest)[0] if 0 < largest < np.inf else None
+    def _follow_near_misses(self) -> None:
+        """A small bounded region is seldom hit, but g falls toward it from much further away."""
+        dim, cost = self.problem.dim - len(self.states), self.problem.gradient_cost
+        if self.too_many_regions or not dim:
+            return
+        nearest = min((point.beta for point in self.points if not point.pins), default=7.0)
+        u = self.exploration.near_misses(np.sqrt(dim) + nearest + 1)
+        wave = 4 if self.exploration.in_few_inputs else 1
+        # In many dimensions even the draws nearest a region lie at a wide angle to it.
+        apart = min(0.85, 2 / np.sqrt(dim))
+        covered = [point.direction for point in self.points]
+        while self.left > 10 * wave * (cost + 2):
+            starts: list[Array] = []
+            while len(starts) < wave:
+                if covered:
+                    u = u[
+                        (unit(self.states.split(u)[1]) @ np.transpose(covered)).max(axis=1) < apart
+                    ]
+                if not len(u):
+                    break
+                starts.append(u[0])
+                covered = [unit(self.states.split(u[0])[1])]
+            gains = self.descend_from(np.array(starts), near_misses=True)
+            if np.nansum(gains) <= _NEGLIGIBLE * self.first_order_pf:
+                return
+            covered = [point.direction for point in self.points]
 
-    @property
-    def first_order_pf(self) -> float:
-        return float(sum(ndtr(-point.beta) for point in self.points))
+    def _search_classes(self) -> None:
+        before = len(self.points)
+        while len(self.points) < _MOST_POINTS and (turn := self._classes.next_turn(self.left)):
+            self._run([self._local.in_states(*each) for each in turn])
+        self._told.update(range(before, len(self.points)))
 
-    @property
-    def reported(self) -> tuple[DesignPoint, ...]:
-        """The nearest first, without stand-ins that lie behind a true design point."""
-        true = [point for point in self.points if point.converged]
-        shown = [
-            point
-            for point in self.points
-            if point.converged or not any(point.u @ p.direction > 0.9 * p.beta for p in true)
-        ]
-        return tuple(sorted(shown, key=lambda point: point.beta))
+    def _counted(self, u: Array) -> Array:
+        self._spent += len(u)
+        return self.problem.tolerant(u)
 
-    def _behind(self, u: Array) -> Array:
-        """For each row and design point, its depth over that of the point's tangent plane."""
-        directions = np.array([point.direction for point in self.points])
-        betas = np.array([point.beta for point in self.points])
-        return u @ directions.T / np.maximum(betas - 0.1, 0.9 * betas + 1e-9)
-
-    def _cover(self, u: Array) -> Array:
-        """At least 1 for rows that are explained or were tried; lower the further from either."""
-        cover = self._behind(u).max(axis=1) if self.points else np.zeros(len(u))
-        if len(self._tried):
-            cosine = _unit(u) @ _unit(self._tried).T
-            cover = np.maximum(cover, cosine.max(axis=1) + 1e-9)
-        return cover
-
-    @staticmethod
-    def _spread(u: Array, cover: Array, count: int) -> Array:
-        """Starts that are near the origin, far from what is known, and far from each other."""
-        length = np.linalg.norm(u, axis=1)
-        unit, cover, picks = _unit(u), np.maximum(cover, 0.0), []
-        for _ in range(min(max(count, 1), len(u))):
-            picks.append(int(np.argmin(cover + 0.5 * length / np.median(length))))
-            cover = np.maximum(cover, unit @ unit[picks[-1]])
-            cover[picks] = np.inf
-        return u[picks]
+    def _explore_further(self) -> None:
+        problem, exploration = self.problem, self.exploration
+        while (
+            (unseen := self._unseen()) > _NEGLIGIBLE
+            and not self.too_many_regions
+            and self.left > 100
+        ):
+            before = problem.n_evals
+            exploration.draw(min(len(exploration.g) / 3, self.left / 2), exploration.scale * 1.15)
+            self._spent += problem.n_evals - before
+            self.explain(exploration.failures)
+        self.missing += unseen
+        self.too_many_regions |= self.missing > 0.3
 
     def _unseen(self) -> float:
-        """The Good-Turing estimate of the share of probability in regions that no draw hit."""
-        found = np.array([point.converged for point in self.points])
-        # The regions of a system were told, not hit, so their hits say nothing of others.
-        told = self.hints.modes or self.hints.design_points
-        if found.sum() < 3 or told:
+        """The Good-Turing estimate of the share of probability in regions that no draw hit.
+
+        It counts the regions that were found through a draw. Those that the limit state told of,
+        or that a change of state led to, say nothing of others.
+        """
+        found = self._from_draws()
+        if found.sum() <= FEW_INPUTS:
             return 0.0
-        directions = np.array([point.direction for point in self.points])
-        mass = ndtr(-np.array([point.beta for point in self.points]))
-        # A region that overlaps others would be sampled through them, even if it were unknown.
-        found &= np.sum(directions @ directions.T > 0.8, axis=1) == 1
+        mass = self.known.masses
         # A failure reveals a region only if no other region explains it.
-        inside = self._behind(self.exploration.failures) >= 1
+        inside = self.known.depths(self.exploration.failures) >= 1
         hits = np.count_nonzero(inside[inside.sum(axis=1) == 1], axis=0)[found]
         typical = max(hits @ mass[found] / max(mass[found].sum(), 1e-300), 1.0)
         rare = max(mass[found][hits <= 1].sum() / typical, mass[found].sum() * np.exp(-typical))
-        share = float(rare / max(mass.sum(), 1e-300))
-        # A few regions that draws seldom hit were found by descent, and hits say little of those.
-        return share if found.sum() > 8 or typical > 2 else min(share, 0.03)
+        return float(rare / max(mass.sum(), 1e-300))
+
+    def _from_draws(self) -> Array:
+        """Which points came from explored failures, and lie apart from all others."""
+        found = np.array([point.converged for point in self.points], dtype=bool)
+        found[list(self._told)] = False
+        if found.any() and not len(self.states):
+            directions = np.array([point.direction for point in self.points])
+            # A region that overlaps others would be sampled through them, even if it were unknown.
+            found &= np.sum(directions @ directions.T > 0.8, axis=1) == 1
+        return found
+
+    @property
+    def explains_all_draws(self) -> int:
+        """How many widened draws failed, if each lies in or beside a known region; else 0."""
+        exploration = self.exploration
+        failures = exploration.u[(exploration.g <= 0) & exploration.drawn]
+        strays = np.count_nonzero(self.known.deepest(failures) < _ELSEWHERE)
+        return len(failures) * (strays <= len(failures) / 200)
+
+    def overall_direction(self) -> Array | None:
+        """The direction in which g falls at the medians, if it has one."""
+        if (
+            not np.isfinite(self.g_origin)
+            or self.problem.remaining < 10 * self.problem.gradient_cost
+        ):
+            return None
+        slope = self.states.split(
+            self.problem.gradient(self._medians[None], np.array([self.g_origin]))[0]
+        )[1]
+        return -slope / size if 0 < (size := length(slope)) < np.inf else None
 
     def undefined_region(self) -> DesignPoint | None:
         """Where g turns NaN along the input that most often makes it so."""
-        undefined = self.exploration.u[np.isnan(self.exploration.g)]
-        if not len(undefined):
+        undefined = self.states.split(self.exploration.u[np.isnan(self.exploration.g)])[1]
+        radii = np.arange(1.0, 13.0)
+        if not undefined.size or self.problem.remaining < 10 * len(radii):
             return None
         mean = undefined.mean(axis=0)
-        axis = int(np.argmax(np.abs(mean)))
-        direction = np.sign(mean[axis]) * (np.arange(len(mean)) == axis)
-        return run_together(self.problem, [along(direction, undefined=True)], np.inf)[0]
-
-
-def along(direction: Array, undefined: bool) -> Search[DesignPoint | None]:
-    """The first failure, or the first NaN, on a ray."""
-    radii = np.arange(1.0, 13.0)
-    g = yield Query(radii[:, None] * direction)
-    hit = np.flatnonzero(np.isnan(g) if undefined else g <= 0)
-    if not len(hit):
-        return None
-    if undefined:
-        return anchor((radii[hit[0]] - 0.5) * direction)
-    u, _ = yield from first_crossing(radii[hit[0]] * direction, g[hit[0]])
-    return anchor(u)
-
-
-def _unit(u: Array) -> Array:
-    return u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1e-300)
-
-
-def find_regions(
-    rng: np.random.Generator,
-    problem: Problem,
-    exploring: float,
-    searching: float,
-    tolerance: float = 0.1,
-    patience: int = 7,
-) -> RegionSearch:
-    """Explore and then search, each within its budget."""
-    exploration = Exploration(rng, problem).run(exploring)
-    return RegionSearch(exploration, searching, tolerance, patience).run()
+        direction = np.sign(mean) * (np.arange(len(mean)) == np.argmax(np.abs(mean)))
+        ray = self.states.joined(self.states.split(self._medians)[0], radii[:, None] * direction)
+        hit = np.flatnonzero(np.isnan(self.problem.tolerant(ray)))
+        return anchor((radii[hit[0]] - 0.5) * direction) if len(hit) else None
 
 
 def incomplete(search: RegionSearch) -> StatusWarning:

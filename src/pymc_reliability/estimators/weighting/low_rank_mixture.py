@@ -4,66 +4,103 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.special import log_ndtr, ndtri_exp
 
-from pymc_reliability.core.arrays import Array, effective_size
+from pymc_reliability.core.arrays import TINY, Array, effective_size
+from pymc_reliability.core.states import NO_STATES, States
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Variance ``variances`` along the orthonormal rows of ``axes``, and ``base`` across them."""
+    """Variance ``variances`` along the orthonormal rows of ``axes``, and ``base`` across them.
+
+    With a ``floor`` it is the standard normal beyond that value of its one axis. It covers the
+    continuous inputs, and the discrete ones have the ``chances`` of their states, or their own.
+    """
 
     mean: Array
     base: float
     axes: Array
     variances: Array
+    floor: float | None = None
+    chances: Array | None = None
 
     @classmethod
-    def sphere(cls, mean: Array, variance: float = 1.0) -> "Gaussian":
-        return cls(mean, variance, np.empty((0, len(mean))), np.empty(0))
+    def sphere(cls, mean: Array, variance: float = 1.0, chances: Array | None = None) -> "Gaussian":
+        return cls(mean, variance, np.empty((0, len(mean))), np.empty(0), chances=chances)
+
+    @classmethod
+    def half_space(cls, axis: Array, floor: float, chances: Array | None = None) -> "Gaussian":
+        return cls(np.zeros(len(axis)), 1.0, axis[None], np.ones(1), floor, chances)
 
     def draw(self, z: Array) -> Array:
+        along = z @ self.axes.T
+        if self.floor is not None:
+            return z - (along + ndtri_exp(log_ndtr(along) + log_ndtr(-self.floor))) @ self.axes
         stretch = np.sqrt(self.variances) - np.sqrt(self.base)
-        return self.mean + np.sqrt(self.base) * z + (z @ self.axes.T * stretch) @ self.axes
+        return self.mean + np.sqrt(self.base) * z + (along * stretch) @ self.axes
 
 
 class LowRankMixture:
-    def __init__(self, components: Sequence[Gaussian], weights: Sequence[float] | Array) -> None:
-        self.components = list(components)
+    def __init__(
+        self,
+        components: Sequence[Gaussian],
+        weights: Sequence[float] | Array,
+        states: States = NO_STATES,
+    ) -> None:
+        self.components, self.states = list(components), states
         self.weights = np.divide(weights, np.sum(weights))
         self._means = np.array([c.mean for c in components])
         self._precision = np.array([1 / c.base for c in components])
         self._axes = np.concatenate([c.axes for c in components])
-        self._offsets = np.concatenate([c.axes @ c.mean for c in components])
-        owner = np.repeat(np.arange(len(components)), [len(c.axes) for c in components])
-        self._extra = np.zeros((len(owner), len(components)))
-        self._extra[np.arange(len(owner)), owner] = np.concatenate(
-            [1 / c.variances - 1 / c.base for c in components]
+        counts = np.array([len(c.axes) for c in components])
+        owner = np.repeat(np.arange(len(components)), counts)
+        variances = np.concatenate([c.variances for c in components])
+        self._offsets = np.einsum("ij,ij->i", self._axes, self._means[owner])
+        self._extra = 1 / variances - self._precision[owner]
+        self._with_axes, self._first_axis = np.flatnonzero(counts), (np.cumsum(counts) - counts)
+        self._constant = (
+            np.einsum("ij,ij->i", self._means, self._means) * self._precision
+            - self._means.shape[1] * np.log(self._precision)
+            + np.bincount(owner, np.log(variances * self._precision[owner]), len(components))
         )
-        self._constant = np.array(
-            [
-                len(c.mean) * np.log(c.base)
-                + np.log(c.variances / c.base).sum()
-                + c.mean @ c.mean / c.base
-                for c in components
-            ]
-        )
+        self._cut = np.flatnonzero([c.floor is not None for c in components])
+        self._floors = np.array([c.floor for c in components if c.floor is not None])
+        self._constant[self._cut] += 2 * log_ndtr(-self._floors)
+        self._tilts = np.zeros((len(states.chance), len(components)))
+        for i, component in enumerate(components):
+            if component.chances is not None:
+                self._tilts[:, i] = np.log(np.maximum(component.chances, TINY) / states.chance)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Draws in random order, each component with very nearly its expected number."""
         edges = np.floor(np.cumsum(self.weights) * size + rng.random()).astype(int)
         edges[-1] = size
         u = rng.standard_normal((size, self._means.shape[1]))
+        z = rng.standard_normal((size, len(self.states)))
         for component, start, stop in zip(self.components, [0, *edges], edges, strict=False):
             if stop > start:
                 u[start:stop] = component.draw(u[start:stop])
-        return u[rng.permutation(size)]
+                if component.chances is not None:
+                    z[start:stop] = self.states.draw(rng, component.chances, stop - start)
+        return self.states.joined(z, u)[rng.permutation(size)]
 
     def log_ratios(self, u: Array) -> Array:
         """The log of each component's density over the standard normal's, by row and component."""
-        square = np.einsum("ij,ij->i", u, u)[:, None]
+        z, u = self.states.split(u)
+        square, along = np.einsum("ij,ij->i", u, u)[:, None], u @ self._axes.T
         distance = square * (self._precision - 1) - 2 * (u @ self._means.T) * self._precision
-        distance += (u @ self._axes.T - self._offsets) ** 2 @ self._extra
-        return -0.5 * (distance + self._constant)
+        if len(self._axes) and len(u):
+            terms, first = (along - self._offsets) ** 2 * self._extra, self._first_axis
+            distance[:, self._with_axes] += np.add.reduceat(terms, first[self._with_axes], axis=1)
+            distance[:, self._cut] += np.where(along[:, first[self._cut]] < self._floors, np.inf, 0)
+        ratios = -0.5 * (distance + self._constant)
+        if z.size:
+            rows = np.arange(0, z.size + 1, len(self.states))
+            held = np.ones(z.size), self.states.of(z).ravel(), rows
+            ratios += sparse.csr_array(held, shape=(len(z), len(self._tilts))) @ self._tilts
+        return ratios
 
     def shares(self, u: Array) -> tuple[Array, Array]:
         """Each component's share of the density at each row, and the log importance weights."""
@@ -116,6 +153,22 @@ def fit_gaussian(
     if 0 < len(axes) < dim - 1:
         base = max(_fit_base(total - variances.sum(), dim - 1 - len(axes), ess), 0.3 * base)
     return Gaussian(fitted, base, np.vstack([axis, axes]), np.append(axial, variances))
+
+
+def updated_gaussian(old: Gaussian, u: Array, weights: Array, effective_samples: float) -> Gaussian:
+    """In few dimensions: a full fit, in which ``old`` counts as a few points, so a thin shape stays thin."""
+    dim, ess = u.shape[1], min(effective_size(weights), effective_samples)
+    if not dim:
+        return old
+    weights, trust = weights / weights.sum(), ess / (ess + dim + 2)
+    mean = weights @ u
+    moved = mean - old.mean
+    before = old.base * np.eye(dim) + old.axes.T * (old.variances - old.base) @ old.axes
+    covariance = trust * ((u - mean).T * weights @ (u - mean)) + (1 - trust) * (
+        before + trust * np.outer(moved, moved)
+    )
+    variances, axes = np.linalg.eigh(covariance)
+    return Gaussian(old.mean + trust * moved, 1.0, axes.T, np.maximum(variances, 1e-12))
 
 
 def _fit_mean(mean: Array, noise: float, axis: Array | None) -> tuple[Array, Array]:

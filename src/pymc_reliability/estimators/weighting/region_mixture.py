@@ -4,58 +4,78 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_ndtr
 
-from pymc_reliability.core.arrays import Array, effective_size
+from pymc_reliability.core.arrays import TINY, Array, effective_size
 from pymc_reliability.core.estimate import DesignPoint
+from pymc_reliability.core.states import States
+from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS
+from pymc_reliability.estimators.design_points.known_points import first_order_mass
 from pymc_reliability.estimators.weighting.low_rank_mixture import (
     Gaussian,
     LowRankMixture,
     fit_gaussian,
+    updated_gaussian,
 )
 
 # A region with a share of pf below exp(-this) of the largest gets no component.
 _LOG_NEGLIGIBLE = 14.0
 # Shares of the close fit, the loose fit and the unit Gaussian of each region, before tuning.
-_LAYERS = np.array([0.45, 0.3, 0.25])
+_FIRST_LAYERS, _LAYERS = np.array([0.25, 0.25, 0.5]), np.array([0.45, 0.3, 0.25])
+# What the half-space behind a design point takes of them, being exact if g is flat there.
+_HALF_SPACE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
 class Region:
-    """Part of the failure set. ``axis`` is its design direction, if that is known exactly."""
+    """Part of the failure set. ``axis`` is its design direction, if that is known exactly.
+
+    ``floor`` is the distance of its tangent plane. ``pins`` are the discrete states that it needs.
+    """
 
     shape: Gaussian
     weight: float
     axis: Array | None = None
+    floor: float | None = None
+    pins: tuple[int, ...] = ()
 
     @classmethod
-    def at(cls, point: DesignPoint, weight: float) -> "Region":
+    def at(cls, point: DesignPoint, weight: float, states: States) -> "Region":
         """The shape of the half-space behind a design point."""
+        chances, direction = states.pinned(point.pins), point.direction
+        if not direction.any():
+            return cls(Gaussian.sphere(point.u, 1.0, chances), weight, pins=point.pins)
         if point.wedge is not None:
-            return cls(Gaussian(point.wedge.mean, 1.0, *point.wedge[1:]), weight, point.direction)
+            shape = Gaussian(point.wedge.mean, 1.0, *point.wedge.spread, chances=chances)
+            return cls(shape, weight, direction, pins=point.pins)
         depth = 1 / (max(point.beta, 0.0) + 1.2)
+        variance = np.array([depth**2 if point.converged else 0.5])
         shape = Gaussian(
-            point.u + depth * point.direction, 1.0, point.direction[None], np.array([depth**2])
+            point.u + depth * direction, 1.0, direction[None], variance, chances=chances
         )
-        if point.converged:
-            return cls(shape, weight, point.direction)
         # In many dimensions a stand-in is near only if it points the right way, and a refit
         # from a few samples would lose that direction in their noise.
-        axis = point.direction if len(point.u) > 30 else None
-        return cls(replace(shape, variances=np.array([0.5])), weight, axis)
+        axis = direction if point.converged or len(point.u) > 30 else None
+        return cls(shape, weight, axis, point.beta if point.converged else None, point.pins)
 
-    def layers(self) -> list[Gaussian]:
-        shape, dim = self.shape, len(self.shape.mean)
-        # Every direction that is widened costs efficiency, so the more there are the less each is.
-        wider = 1 + 1.5 / np.sqrt(dim + 2) / max(1.0, np.sqrt(dim / 30))
-        narrow = shape.variances < 0.3
-        close = replace(shape, variances=shape.variances * np.where(narrow, 1.1, 1.0))
-        loose = replace(
-            shape,
-            base=shape.base * wider,
-            variances=np.where(
-                narrow, np.minimum(5 * shape.variances, 1.0), shape.variances * wider
-            ),
+    def loose(self) -> Gaussian:
+        shape, wider = self.shape, self._wider
+        variances = np.where(
+            shape.variances < 0.3, np.minimum(5 * shape.variances, 1.0), shape.variances * wider
+        )
+        return replace(shape, base=shape.base * wider, variances=variances)
+
+    @property
+    def _wider(self) -> float:
+        """Every direction that is widened costs efficiency, so the more there are the less each is."""
+        dim = len(self.shape.mean)
+        return float(1 + 1.5 / np.sqrt(dim + 2) / max(1.0, np.sqrt(dim / 30)))
+
+    def layers(self, shares: Array) -> list[tuple[Gaussian, float]]:
+        shape, wider, dim = self.shape, self._wider, len(self.shape.mean)
+        if not dim:
+            return [(shape, 1.0)]
+        close = replace(
+            shape, variances=shape.variances * np.where(shape.variances < 0.3, 1.1, 1.0)
         )
         # Weights have a finite variance only if no direction is much narrower than the inputs.
         unit = replace(
@@ -65,7 +85,11 @@ class Region:
                 shape.variances > 1.3, shape.variances * wider**2, np.maximum(shape.variances, 1.0)
             ),
         )
-        return [close, loose, unit]
+        if self.floor is None or self.axis is None:
+            return list(zip((close, self.loose(), unit), shares, strict=True))
+        exact = Gaussian.half_space(self.axis, self.floor, shape.chances)
+        shares = np.append((1 - _HALF_SPACE_SHARE) * shares, _HALF_SPACE_SHARE)
+        return list(zip((close, self.loose(), unit, exact), shares, strict=True))
 
 
 @dataclass(frozen=True)
@@ -78,23 +102,24 @@ class RegionMixture:
 
     @classmethod
     def around(
-        cls, points: Sequence[DesignPoint], defensive: Sequence[Gaussian]
+        cls, points: Sequence[DesignPoint], defensive: Sequence[Gaussian], states: States
     ) -> "RegionMixture":
-        regions = _regions_at(points)
-        return cls(
-            tuple(regions),
-            tuple(defensive),
-            _mixture(regions, defensive, np.array([0.25, 0.25, 0.5]), 0.15),
-        )
+        regions = _regions_at(points, states)
+        mixture = _mixture(regions, defensive, _FIRST_LAYERS, 0.15, states)
+        return cls(tuple(regions), tuple(defensive), mixture)
 
-    def including(self, points: Sequence[DesignPoint]) -> "RegionMixture":
-        """With regions for design points that were found later."""
-        regions = [
-            *self.regions,
-            *(Region.at(point, 1 / (len(self.regions) + 1)) for point in points),
-        ]
+    @property
+    def states(self) -> States:
+        return self.mixture.states
+
+    def including(self, new: Sequence[Region]) -> "RegionMixture":
+        """With regions that were found later, whose weights are their shares of the whole."""
+        total = sum(region.weight for region in self.regions)
+        regions = (*(replace(each, weight=each.weight / total) for each in self.regions), *new)
         return replace(
-            self, regions=tuple(regions), mixture=_mixture(regions, self.defensive, _LAYERS, 0.1)
+            self,
+            regions=regions,
+            mixture=_mixture(regions, self.defensive, _LAYERS, 0.1, self.states),
         )
 
     def refitted(self, u: Array, weights: Array, keep: float = 0.0) -> "RegionMixture":
@@ -102,24 +127,18 @@ class RegionMixture:
 
         A share ``keep`` of the present mixture is retained, and so is every region.
         """
-        ess = min(effective_size(weights), weights.sum())
-        regions = list(self.regions) or [Region(Gaussian.sphere(np.zeros(u.shape[1])), 1.0)]
-        regions = _maximise(regions, u, weights, ess)
+        ess, states = min(effective_size(weights), weights.sum()), self.states
+        regions = _maximise(self.regions, u, weights, ess, states)
         if not keep and len(split := _split(regions, ess)) > len(regions):
-            regions = _maximise(_maximise(split, u, weights, ess), u, weights, ess)
-        mixture = _tuned(_mixture(regions, self.defensive, _LAYERS, 0.08), u, weights, ess)
+            regions = _maximise(_maximise(split, u, weights, ess, states), u, weights, ess, states)
+        mixture = _tuned(_mixture(regions, self.defensive, _LAYERS, 0.08, states), u, weights, ess)
         if keep:
             mixture = LowRankMixture(
                 [*mixture.components, *self.mixture.components],
                 np.append((1 - keep) * mixture.weights, keep * self.mixture.weights),
+                states,
             )
         return replace(self, regions=tuple(regions), mixture=mixture)
-
-    def faces(self, u: Array) -> Array:
-        """Which rows lie in the direction of some region. One at the origin faces all."""
-        means = np.array([region.shape.mean for region in self.regions])
-        square = np.sum(means**2, axis=1)
-        return np.asarray(((u @ means.T > 0.4 * square) | (square < 2)).any(axis=1))
 
     def with_whole(self, axis: Array | None) -> "RegionMixture":
         """With one more region, which is to take the shape of the failure set as a whole."""
@@ -127,43 +146,46 @@ class RegionMixture:
         return replace(self, regions=(*self.regions, whole))
 
 
-def _regions_at(points: Sequence[DesignPoint]) -> list[Region]:
+def _regions_at(points: Sequence[DesignPoint], states: States) -> list[Region]:
     if not points:
         return []
-    log_mass = log_ndtr(-np.array([point.beta for point in points]))
+    log_mass = np.log([max(first_order_mass(point, states), TINY) for point in points])
     log_mass -= log_mass.max()
     # First-order weights can be far off, so they are flattened.
     weights = np.exp(0.7 * log_mass)
     return [
-        Region.at(point, weight / weights.sum())
+        Region.at(point, weight / weights.sum(), states)
         for point, weight, log in zip(points, weights, log_mass, strict=True)
         if log > -_LOG_NEGLIGIBLE
     ]
 
 
 def _mixture(
-    regions: Sequence[Region], defensive: Sequence[Gaussian], layers: Array, defensive_weight: float
+    regions: Sequence[Region],
+    defensive: Sequence[Gaussian],
+    layers: Array,
+    defensive_weight: float,
+    states: States,
 ) -> LowRankMixture:
-    shares = np.array([region.weight for region in regions])
-    shares = 0.9 * shares / shares.sum() + 0.1 / len(regions) if regions else shares
-    return LowRankMixture(
-        [*(layer for region in regions for layer in region.layers()), *defensive],
-        np.append(
-            np.outer(shares, layers) * (1 - defensive_weight),
-            [defensive_weight / max(len(defensive), 1)] * len(defensive),
-        ),
-    )
+    total = sum(region.weight for region in regions)
+    parts = [
+        (layer, (1 - defensive_weight) * share * (0.9 * region.weight / total + 0.1 / len(regions)))
+        for region in regions
+        for layer, share in region.layers(layers)
+    ]
+    parts += [(each, defensive_weight / len(defensive)) for each in defensive]
+    return LowRankMixture([part for part, _ in parts], [share for _, share in parts], states)
 
 
-def _maximise(regions: Sequence[Region], u: Array, weights: Array, ess: float) -> list[Region]:
+def _maximise(
+    regions: Sequence[Region], u: Array, weights: Array, ess: float, states: States
+) -> list[Region]:
     """One step of expectation-maximisation. A region with too few points keeps its shape."""
     shares = np.ones((len(u), 1))
     total = sum(region.weight for region in regions)
     if len(regions) > 1:
-        loose = [region.layers()[1] for region in regions]
-        shares, _ = LowRankMixture(
-            loose, [region.weight / total + 0.01 for region in regions]
-        ).shares(u)
+        prior = [region.weight / total + 0.01 for region in regions]
+        shares, _ = LowRankMixture([region.loose() for region in regions], prior, states).shares(u)
     fitted = []
     # With few points per region, the old weights are the better guide.
     trust = ess / (ess + 4 * len(regions))
@@ -172,18 +194,43 @@ def _maximise(regions: Sequence[Region], u: Array, weights: Array, ess: float) -
         rows = np.flatnonzero(share > 0.01)
         mass = float(own.sum() / weights.sum())
         # Among several regions, the shape that a design point implies is hard to improve on.
-        needed = 2 if len(regions) == 1 else 6 if region.axis is None else 12 + u.shape[1]
-        flat = _tempered(weights[rows], share[rows]) if len(rows) > 3 else np.zeros(0)
+        needed = (
+            2 if len(regions) == 1 else 6 if region.axis is None else 12 + len(region.shape.mean)
+        )
+        flat = _tempered(weights[rows], share[rows]) if len(rows) > max(needed, 3) else np.zeros(0)
         if effective_size(flat) > needed:
             effective_samples = (
                 1.5 * own.sum() * np.sqrt(effective_size(flat) / effective_size(own))
             )
-            shape = fit_gaussian(u[rows], flat, region.axis, effective_samples)
-            region = replace(region, shape=shape)
-        elif region.axis is None and mass < 0.01 / ess and ess > 50:
+            region = replace(
+                region, shape=_fitted(region, u[rows], flat, effective_samples, states)
+            )
+        elif region.axis is None and not region.pins and mass < 0.01 / ess and ess > 50:
             continue
         fitted.append(replace(region, weight=trust * mass + (1 - trust) * region.weight / total))
     return fitted or list(regions)
+
+
+def _fitted(
+    region: Region, u: Array, weights: Array, effective_samples: float, states: States
+) -> Gaussian:
+    z, u = states.split(u)
+    if u.shape[1] > FEW_INPUTS:
+        shape = fit_gaussian(u, weights, region.axis, effective_samples)
+    else:
+        shape = updated_gaussian(region.shape, u, weights, effective_samples)
+    if region.pins or region.axis is not None or not len(states):
+        return replace(shape, chances=region.shape.chances)
+    # Its states are tilted toward those seen, as far as so many points can tell.
+    seen = np.bincount(
+        states.of(z).ravel(), np.repeat(weights / weights.sum(), len(states)), len(states.chance)
+    )
+    counts, ess = (
+        np.diff(states.first)[states.owner],
+        min(effective_size(weights), effective_samples),
+    )
+    doubt = np.clip(2 * counts / ess, 0.03, 0.5)
+    return replace(shape, chances=(1 - doubt) * seen + doubt * states.flattened(1.5))
 
 
 def _tempered(weights: Array, share: Array) -> Array:
@@ -214,6 +261,7 @@ def _split(regions: Sequence[Region], ess: float) -> list[Region]:
             Region(
                 replace(shape, mean=shape.mean + side * shift, variances=variances),
                 region.weight / 2,
+                pins=region.pins,
             )
             for side in (-1, 1)
         ]
@@ -229,6 +277,8 @@ def _tuned(mixture: LowRankMixture, u: Array, weights: Array, ess: float) -> Low
     free = mixture.weights
     for _ in range(8):
         shares = floor * mixture.weights + (1 - floor) * free
-        pull = (moment / (ratios @ shares) ** 2) @ ratios
+        pull = (moment / np.maximum(ratios @ shares, 1e-100) ** 2) @ ratios
         free = free * pull / (free @ pull)
-    return LowRankMixture(mixture.components, floor * mixture.weights + (1 - floor) * free)
+    return LowRankMixture(
+        mixture.components, floor * mixture.weights + (1 - floor) * free, mixture.states
+    )

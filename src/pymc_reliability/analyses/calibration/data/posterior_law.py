@@ -112,6 +112,15 @@ class _PosteriorSurvey(Survey):
     def found_failure(self) -> bool:
         return bool(self.proposals)
 
+    @property
+    def confirmation(self) -> str | None:
+        count = len(self.proposals)
+        return (
+            f"{count} independent searches reached failure, and all are sampled."
+            if count > 1
+            else None
+        )
+
     def check_design(self) -> CheckDesign:
         draws = max(int(0.22 * self.unit / 7), 2 * CHECK_SETTINGS.least_draws)
         return CheckDesign(CHECK_SETTINGS, draws, min(0.4 * self.unit, self.problem.remaining / 2))

@@ -11,7 +11,7 @@ from pymc_reliability.analyses.curves.tracing.pooling import pooled_curve
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import LevelStats
-from pymc_reliability.core.limit_state import Derived, LimitState
+from pymc_reliability.core.limit_state import Derived, LimitState, SearchHints
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
@@ -55,6 +55,10 @@ class Margin(Derived):
 
     def describe(self, u: Array) -> str:
         return self.inner.describe(u)
+
+    @property
+    def hints(self) -> SearchHints:
+        return replace(self.inner.hints, modes=(), least_within=None)
 
 
 class _TailSchedule(SubsetSchedule):

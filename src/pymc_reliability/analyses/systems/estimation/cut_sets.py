@@ -11,29 +11,15 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.estimate import DesignPoint, Wedge
+from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
 from pymc_reliability.core.problem import DIFFERENCE_STEP, GRADIENT_COST, Problem
+from pymc_reliability.estimators.design_points.planes import corner, nearest_failure
 
 # Only the likeliest cut sets are refined.
 _MOST_POINTS = 300
-# Past this β, pf is 0 in floating point.
-_FARTHEST = 40.0
 # Tangent planes converge in a few steps or not at all.
 _STEPS = 12
-
-
-def _corner(u: Array, planes: Array) -> DesignPoint:
-    """The design point where ``planes`` meet, with the shape of the failures behind it."""
-    normals = -planes[planes @ np.append(u, 1.0) > -1e-6, :-1]
-    inverse = np.linalg.pinv(normals, rcond=0.05)
-    # The depth behind each plane is nearly exponential, at the rate of its multiplier.
-    depths = 1 / (np.maximum(u @ inverse, 0.0) + 1.0)
-    axes, spreads, _ = np.linalg.svd(inverse * depths, full_matrices=False)
-    kept = spreads > 1e-6
-    wedge = Wedge(u + inverse @ depths, axes.T[kept], np.minimum(spreads[kept] ** 2, 1.0))
-    beta = float(np.linalg.norm(u))
-    return DesignPoint(u, u / beta, beta, True, wedge)
 
 
 class Planes:
@@ -71,19 +57,6 @@ class Planes:
             return np.column_stack([slopes, own - slopes @ u]) / sizes[:, None], sizes
 
 
-def nearest_failure(planes: Array) -> Array | None:
-    """The shortest u behind every plane (Lawson and Hanson's least-distance programming)."""
-    from scipy.optimize import nnls  # slow to import
-
-    if not np.isfinite(planes).all():
-        return None
-    matrix = np.vstack([-planes[:, :-1].T, planes[:, -1]])
-    unit = np.zeros(len(matrix))
-    unit[-1] = 1.0
-    residual = matrix @ nnls(matrix, unit, maxiter=1000)[0] - unit
-    return None if residual[-1] > -1 / _FARTHEST**2 else -residual[:-1] / residual[-1]
-
-
 def corner_points(
     planes: Planes, cuts: Sequence[Sequence[int]], tolerance: float
 ) -> list[DesignPoint]:
@@ -100,8 +73,8 @@ def corner_points(
             guesses.append((u, cut, first[rows], sizes[rows]))
     points: list[DesignPoint] = []
     for guess in sorted(guesses, key=lambda guess: guess[0] @ guess[0])[:_MOST_POINTS]:
-        if (corner := _refined(planes, *guess, tolerance)) is not None:
-            points.append(corner)
+        if (point := _refined(planes, *guess, tolerance)) is not None:
+            points.append(point)
     least = max((log_ndtr(-point.beta) for point in points), default=0.0) - 14
     return [point for point in points if log_ndtr(-point.beta) > least]
 
@@ -116,11 +89,11 @@ def _refined(
         g = planes.values(u)
         gaps = own @ np.append(u, 1.0)
         if abs(gaps.max()) < 1e-7 and np.abs(g[list(cut)] / sizes - gaps).max() < 1e-6:
-            return _corner(u, own)  # the modes are flat along the whole step
+            return corner(u, own)  # the modes are flat along the whole step
         own, sizes = planes.at(u, g, cut)
         if (target := nearest_failure(own)) is None or not target.any():
             break
         if (length := np.linalg.norm(target - u)) < tolerance:
-            return _corner(target, own)
+            return corner(target, own)
         u = u + (target - u) * min(1.0, 4.0 / length)
     return None

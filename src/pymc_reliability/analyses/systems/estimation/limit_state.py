@@ -134,7 +134,7 @@ class _FromModes(Wrapper):
 
     @property
     def hints(self) -> SearchHints:
-        return SearchHints(self.inner.hints.starts, self.parts.lone_modes(), self.corners)
+        return replace(self.inner.hints, modes=self.parts.lone_modes(), design_points=self.corners)
 
     def in_model_units(self, problem: Problem, estimate: Estimate) -> Estimate:
         """``estimate`` with g as the model has it, and with the modes at each failure."""

@@ -1,0 +1,114 @@
+"""Discrete inputs, each of whose states is an interval of one column of u."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pymc_reliability.core.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """The discrete ``columns`` of u, and for each the scores at which its state changes.
+
+    States are numbered through all the columns in turn, so one number names a column too.
+    """
+
+    columns: Array
+    cuts: tuple[Array, ...]
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def first(self) -> Array:
+        """The number of each column's first state, and then the count of all."""
+        return np.cumsum([0, *(len(cuts) + 1 for cuts in self.cuts)])
+
+    @cached_property
+    def owner(self) -> Array:
+        """For each state, which of the discrete columns has it."""
+        return np.repeat(np.arange(len(self)), np.diff(self.first))
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        lower = np.concatenate([[], *(np.append(-np.inf, cuts) for cuts in self.cuts)])
+        return lower, np.concatenate([[], *(np.append(cuts, np.inf) for cuts in self.cuts)])
+
+    @cached_property
+    def chance(self) -> Array:
+        lower, upper = self.ends
+        return np.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
+
+    @cached_property
+    def likeliest(self) -> Array:
+        parts = np.split(self.chance, self.first[1:-1])[: len(self)]
+        return self.first[:-1] + np.array([part.argmax() for part in parts], dtype=int)
+
+    def of(self, z: Array) -> Array:
+        """The states at rows of the discrete columns' scores."""
+        states = np.empty(z.shape, dtype=int)
+        for i, cuts in enumerate(self.cuts):
+            states[..., i] = self.first[i] + np.searchsorted(cuts, z[..., i])
+        return states
+
+    def scores(self, states: Array, level: Array | float = 0.5) -> Array:
+        """The score at a ``level`` of each state's own probability."""
+        lower, upper = (end[states] for end in self.ends)
+        side = np.where(lower > 0, -1.0, 1.0)
+        outer = np.where(lower > 0, -upper, lower)
+        return np.asarray(side * ndtri(ndtr(outer) + level * self.chance[states]))
+
+    def normalised(self, weights: Array) -> Array:
+        return weights / np.bincount(self.owner, weights)[self.owner]
+
+    def flattened(self, scale: float) -> Array | None:
+        """What a wider spread is to a normal: the probabilities to the power 1 / scale²."""
+        return self.normalised(self.chance ** (max(scale, 1.0) ** -2)) if len(self) else None
+
+    def allowed(self, pins: tuple[int, ...]) -> Array:
+        """Which states may hold: those in ``pins``, and all of each column that has none there."""
+        allowed = np.isin(self.owner, self.owner[list(pins)], invert=True)
+        allowed[list(pins)] = True
+        return allowed
+
+    def chance_of(self, pins: tuple[int, ...]) -> float:
+        totals = np.bincount(self.owner[list(pins)], self.chance[list(pins)])
+        return float(np.prod(totals[totals > 0]))
+
+    def pinned(self, pins: tuple[int, ...]) -> Array | None:
+        """The probabilities given that only ``pins`` hold in their columns."""
+        return self.normalised(self.chance * self.allowed(pins)) if pins else None
+
+    def first_of(self, pins: tuple[int, ...]) -> Array:
+        """For each column its first state in ``pins``, or else its likeliest."""
+        held, backward = self.likeliest.copy(), list(pins[::-1])
+        held[self.owner[backward]] = backward
+        return held
+
+    def draw(self, rng: np.random.Generator, chances: Array, size: int) -> Array:
+        """Scores whose states have these ``chances``, and that are normal within each state."""
+        levels = np.arange(len(self)) + rng.uniform(1e-9, 1 - 1e-9, (size, len(self)))
+        states = np.searchsorted(np.cumsum(chances), levels)
+        return self.scores(states, rng.uniform(1e-9, 1 - 1e-9, states.shape))
+
+    def split(self, u: Array) -> tuple[Array, Array]:
+        """The discrete columns, and the continuous ones."""
+        return u[..., self.columns], np.delete(u, self.columns, axis=-1) if len(self) else u
+
+    def joined(self, z: Array, continuous: Array) -> Array:
+        if not len(self):
+            return continuous
+        u = np.empty((*continuous.shape[:-1], len(self) + continuous.shape[-1]))
+        u[..., self.columns] = z
+        u[..., np.delete(np.arange(u.shape[-1]), self.columns)] = continuous
+        return u
+
+    def leading(self) -> "States":
+        """The same states, in the first columns."""
+        return replace(self, columns=np.arange(len(self)))
+
+
+NO_STATES = States(np.empty(0, dtype=int), ())

@@ -1,0 +1,120 @@
+"""The whole search for failure: explore, find the directions that matter, and search within them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import DesignPoint, Wedge
+from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE, Exploration
+from pymc_reliability.estimators.design_points.planes import anchor
+from pymc_reliability.estimators.design_points.regions import RegionSearch
+from pymc_reliability.estimators.design_points.starts import suggested_starts
+from pymc_reliability.estimators.design_points.subspace import Reduced, Subspace, SubspaceSearch
+
+
+class SearchBudgets(NamedTuple):
+    """Evaluations for each stage. All but the first are limits that are seldom reached."""
+
+    exploring: float
+    following: float
+    reducing: float
+    searching: float
+
+
+class FailureFinder:
+    """``search`` works in the coordinates of ``space``, and ``exploration`` in all of u."""
+
+    search: RegionSearch
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        problem: Problem,
+        budgets: SearchBudgets,
+        use_states: bool = True,
+    ) -> None:
+        self.problem, self._budgets, hints = problem, budgets, problem.limit_state.hints
+        states = hints.states if use_states else NO_STATES
+        self.exploration = Exploration(rng, problem, states).run(budgets.exploring)
+        common = self.exploration.plain_rate > COMMON_FAILURE
+        self._given = [_among_continuous(point, states) for point in hints.design_points]
+        self._starts = suggested_starts(
+            self.exploration, budgets.following * (not common), budgets.exploring / 5
+        )
+        # The design points of a system's cut sets are exact as they are, in all of u.
+        self._subspace = SubspaceSearch(
+            self.exploration, budgets.reducing * (not (self._given or common))
+        )
+        self._subspace.update()
+        self._begin_search()
+
+    @property
+    def space(self) -> Subspace:
+        return self._subspace.space
+
+    def _begin_search(self) -> None:
+        space, problem = self.space, self.problem
+        own = (
+            problem
+            if space.directions is None
+            else problem.following(Reduced(problem.limit_state, space))
+        )
+        self._shared = len(self.exploration.batches)
+        exploration = self.exploration.seen_through(own, space.own_states, space.coordinates)
+        self.search = RegionSearch(exploration, self._budgets.searching)
+        self.search.run(space.coordinates(self._starts), self._given)
+
+    def learn(self, fair: bool) -> None:
+        """Take in the points that the exploration has gained. Widened draws are a ``fair`` sample."""
+        earlier = self.in_all_inputs
+        if self._subspace.update():
+            self._starts = np.vstack([self._starts, *(1.001 * point.u for point in earlier[:20])])
+            self._begin_search()
+            return
+        new, self._shared = self.exploration.batches[self._shared :], len(self.exploration.batches)
+        own = self.search.exploration
+        known = len(own.g)
+        own.absorb(*(each._replace(u=self.space.coordinates(each.u)) for each in new))
+        self.search.explain(own.failures if fair else own.u[known:][own.g[known:] <= 0], judge=fair)
+
+    @property
+    def in_all_inputs(self) -> list[DesignPoint]:
+        """The design points, the nearest first, each state at its edge nearest the median."""
+        states, points = self.space.own_states, []
+        for point in self.search.points:
+            z = np.zeros(len(states))
+            pins = [state for state in states.first_of(point.pins) if state in point.pins]
+            z[states.owner[pins]] = np.clip(
+                0.0,
+                *(end[pins] + side * 1e-9 for end, side in zip(states.ends, (1, -1), strict=True)),
+            )
+            u = self.space.point(states.joined(z, point.u))
+            if pins:
+                points.append(replace(anchor(u), converged=point.converged))
+            else:
+                direction = self.space.point(states.joined(z, point.direction))
+                points.append(DesignPoint(u, direction, point.beta, point.converged))
+        return sorted(points, key=lambda point: point.beta)
+
+    @property
+    def reported(self) -> tuple[DesignPoint, ...]:
+        """Those in all inputs, without stand-ins that lie behind a true design point."""
+        points = self.in_all_inputs
+        true = [point for point in points if point.converged]
+        return tuple(
+            point
+            for point in points
+            if point.converged or not any(point.u @ p.direction > 0.9 * p.beta for p in true)
+        )
+
+
+def _among_continuous(point: DesignPoint, states: States) -> DesignPoint:
+    def own(x: Array) -> Array:
+        return states.split(x)[1]
+
+    wedge = point.wedge and Wedge(*map(own, point.wedge))
+    return replace(point, u=own(point.u), direction=own(point.direction), wedge=wedge)

@@ -1,0 +1,72 @@
+"""The design points that a search has found, and which failures they account for."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.estimate import DesignPoint
+from pymc_reliability.core.states import States
+
+# Design points nearer each other than this are one: a unit Gaussian on either covers both.
+_SAME_POINT = 0.6
+# A Gaussian on one design point still reaches another that is this near.
+_COVERED = 1.5
+
+
+def first_order_mass(point: DesignPoint, states: States) -> float:
+    """The probability of its states and of the half-space behind it. A β of 0 has no plane."""
+    chance = states.chance_of(point.pins) if point.pins else 1.0
+    return chance * (float(ndtr(-point.beta)) if point.direction.any() else 1.0)
+
+
+class KnownPoints:
+    def __init__(self, dim: int, states: States) -> None:
+        self.states, self.points = states, list[DesignPoint]()
+        self.masses, self._u = np.empty(0), np.empty((0, dim - len(states)))
+        self._allowed = np.empty((0, len(states.chance)), dtype=bool)
+
+    def holds(self, point: DesignPoint) -> bool:
+        return any(point is each for each in self.points)
+
+    def _distances(self, u: Array, states: Array) -> Array:
+        """To each point that allows all those ``states``."""
+        applies = self._allowed[:, states].all(axis=1)
+        return np.where(applies, np.linalg.norm(self._u - u, axis=1), np.inf)
+
+    def converged_near(self, u: Array, held: Array) -> DesignPoint | None:
+        near = np.flatnonzero(self._distances(u, held) < _SAME_POINT)
+        return next((self.points[i] for i in near if self.points[i].converged), None)
+
+    def add(self, point: DesignPoint) -> float:
+        """Keep a point if it is new, and return the probability that it adds."""
+        allowed, mass = self.states.allowed(point.pins), first_order_mass(point, self.states)
+        distances = self._distances(point.u, allowed)
+        for i in np.flatnonzero(distances < _SAME_POINT):
+            other = self.points[i]
+            if other.pins == point.pins and point.converged and not other.converged:
+                self.points[i], self._u[i], self.masses[i] = point, point.u, mass
+            return 0.0
+        self.points.append(point)
+        self._u, self._allowed = np.vstack([self._u, point.u]), np.vstack([self._allowed, allowed])
+        self.masses = np.append(self.masses, mass)
+        return mass if point.converged and np.all(distances > _COVERED) else 0.0
+
+    def depths(self, u: Array, first: int = 0) -> Array:
+        """By row and by point from the ``first``: how far behind its plane, 1 being on it."""
+        z, u = self.states.split(u)
+        points, held = self.points[first:], self.states.of(z)
+        betas = np.array([point.beta for point in points])
+        directions = np.reshape([point.direction for point in points], (len(points), u.shape[1]))
+        depths = u @ directions.T / np.maximum(betas - 0.1, 0.9 * betas + 1e-9)
+        depths[:, ~directions.any(axis=1)] = 1.0
+        for column in held.T:
+            depths *= self._allowed[first:, column].T
+        return np.asarray(depths)
+
+    def deepest(self, u: Array, first: int = 0) -> Array:
+        return np.asarray(self.depths(u, first).max(axis=1, initial=0.0))
+
+    def start_at(self, point: DesignPoint) -> Array:
+        """A row of all inputs, just behind the point."""
+        held = self.states.first_of(point.pins)
+        return self.states.joined(self.states.scores(held), point.u + 0.01 * point.direction)

@@ -1,0 +1,115 @@
+"""Which columns of u stand for discrete states, and where those change."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+from pymc.distributions.discrete import DiscreteUniformRV
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.basic import CategoricalRV, IntegersRV
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.graph.backends.batched import Batched
+from pymc_reliability.graph.lowering import Block, Draw, Lowering
+from pymc_reliability.graph.traversal import is_random
+
+# States beyond this score, or beyond this count in one column, are not told apart.
+_OUTERMOST_SCORE, _MOST_STATES = 9.0, 20_000
+# With more discrete elements than this, they act as a continuous load would.
+_MOST_COLUMNS = 1000
+_MOST_ORDERED = 3
+_LABELS = CategoricalRV | DiscreteUniformRV | IntegersRV
+_COARSE_GRID = np.linspace(-_OUTERMOST_SCORE, _OUTERMOST_SCORE, 37)
+
+
+class AtomicRV(RandomVariable):
+    """Base of families that take real values, but only certain ones."""
+
+
+def discrete_states(lowering: Lowering, value: Variable) -> States:
+    """For the discrete draws whose parameters are fixed.
+
+    A count or a record is in order, so scores serve it well. It is given states only if there are
+    few such inputs, since the states of many combine into too many.
+    """
+    indices = set(
+        ancestors(
+            [
+                x
+                for node in toposort([value])
+                if isinstance(node.op, Subtensor | AdvancedSubtensor)
+                for x in node.inputs[1:]
+            ]
+        )
+    )
+    unordered: dict[int, Array] = {}
+    ordered: dict[int, Array] = {}
+    for draw in lowering.draws:
+        x = lowering.lowered(draw.variable)
+        if not _is_discrete(draw, lowering):
+            continue
+        [block] = draw.blocks
+        is_label = x in indices or isinstance(draw.variable.owner.op, _LABELS)
+        for column, cuts in enumerate(_cuts(lowering, x, block), block.start):
+            if cuts is not None and len(cuts):
+                (unordered if is_label or len(cuts) == 1 else ordered)[column] = cuts
+    found = dict(sorted((unordered | (ordered if len(ordered) <= _MOST_ORDERED else {})).items()))
+    return States(np.array(list(found), dtype=int), tuple(found.values())) if found else NO_STATES
+
+
+def _is_discrete(draw: Draw, lowering: Lowering) -> bool:
+    x, op = draw.variable, draw.variable.owner.op
+    if len(draw.blocks) != 1 or op.ndim_supp or prod(draw.blocks[0].shape) > _MOST_COLUMNS:
+        return False
+    has_atoms = not x.dtype.startswith("float") or isinstance(op, AtomicRV)
+    fixed = not any(is_random(each) or each in lowering.given for each in ancestors(x.owner.inputs))
+    return has_atoms and fixed
+
+
+def _cuts(lowering: Lowering, x: Variable, block: Block) -> Sequence[Array | None]:
+    """For each element, the scores at which its value changes; None if there are too many.
+
+    Each stretch whose ends differ is halved, which needs only that a state is one interval.
+    """
+    function, size = Batched([lowering.u], [x]), prod(block.shape)
+
+    def values(z: Array, elements: Array) -> Array:
+        # Elements are independent, so one row can try a score for each of them.
+        rank = np.arange(len(z)) - np.searchsorted(elements, elements)
+        u = np.zeros((rank.max(initial=0) + 1, block.columns.stop))
+        u[rank, block.start + elements] = z
+        return function.evaluate([u], "numpy")[0].reshape(len(u), size)[rank, elements]
+
+    elements = np.repeat(np.arange(size), len(_COARSE_GRID))
+    z = np.tile(_COARSE_GRID, size)
+    at = values(z, elements)
+    keep = (np.diff(at) != 0) & (np.diff(elements) == 0)
+    low, high, below, above, elements = (
+        z[:-1][keep],
+        z[1:][keep],
+        at[:-1][keep],
+        at[1:][keep],
+        elements[1:][keep],
+    )
+    for _ in range(48):
+        if len(low) > _MOST_STATES:
+            return [None] * size
+        middle = (low + high) / 2
+        between = values(middle, elements)
+        pairs = (
+            (low, middle),
+            (middle, high),
+            (below, between),
+            (between, above),
+            (elements, elements),
+        )
+        low, high, below, above, elements = (np.column_stack(pair).ravel() for pair in pairs)
+        keep = below != above
+        low, high, below, above, elements = (
+            each[keep] for each in (low, high, below, above, elements)
+        )
+    return [high[elements == i] for i in range(size)]
