@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.arrays import TINY, Array, resample
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class FailureSample:
     family: Array
     run: Array
     n_families: int
+    # What stratified draws leave of the variance that independent ones would give to pf.
+    stratification: float = 1.0
 
     @classmethod
     def empty(cls, dim: int, n_families: int = 1) -> "FailureSample":
@@ -34,6 +36,11 @@ class FailureSample:
         """The weighted mean of independent estimates."""
         offsets = np.cumsum([0, *(part.n_families for part in parts)])
         fractions = np.divide(shares, np.sum(shares))
+        errors = np.array([part.pf * part.cov if part.pf else 0.0 for part in parts]) * fractions
+        variances = (errors / max(errors.max(), TINY)) ** 2
+        independent = sum(
+            each / part.stratification for each, part in zip(variances, parts, strict=True)
+        )
         return cls(
             np.concatenate([part.u for part in parts]),
             np.concatenate([part.g for part in parts]),
@@ -41,6 +48,7 @@ class FailureSample:
             np.concatenate([part.family + at for part, at in zip(parts, offsets, strict=False)]),
             np.concatenate([part.run for part in parts]),
             int(offsets[-1]),
+            float(variances.sum() / independent) if independent > 0 else 1.0,
         )
 
     def __len__(self) -> int:
@@ -52,7 +60,9 @@ class FailureSample:
 
     @cached_property
     def cov(self) -> float:
-        return float(family_cov(self.weight, self.family, self.n_families))
+        return float(
+            family_cov(self.weight, self.family, self.n_families) * self.stratification**0.5
+        )
 
     @property
     def ess(self) -> float:

@@ -28,8 +28,8 @@ UNDEFINED = -np.finfo(float).max
 _OUT_OF_REACH = 0.2
 # A subset run confirms an estimate at the first c.o.v., and at the second if no more can be had.
 _TELLING_COV, _USABLE_COV = 0.7, 1.0
-# A subset run that confirms nothing is followed by one this many times as large.
-_GROWTH = 2.5
+# A subset run that confirms nothing is followed by one this many times as large, up to a size.
+_GROWTH, _LARGEST_CHECK = 2.5, 25_000
 # Half of an unconfirmed posterior is moved up, by as many as this number of decades.
 _DECADES_OF_DOUBT = 3.0
 
@@ -58,7 +58,9 @@ def checks_until_sure(
     if not (survey.found_failure or len(check.sample)):
         survey.look_further()
     while (survey.found_failure or len(check.sample)) and not survey.confirmation:
-        if check.cov <= _TELLING_COV or _GROWTH * check.n_evals > problem.remaining / 3:
+        if check.cov <= _TELLING_COV or _GROWTH * check.n_evals > min(
+            problem.remaining / 2, _LARGEST_CHECK
+        ):
             break
         survey.look_further()
         if survey.confirmation or (check.ending == "stalled" and size > _GROWTH):

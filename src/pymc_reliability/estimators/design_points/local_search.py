@@ -142,14 +142,25 @@ class LocalSearch:
 
 
 def _measured(point: DesignPoint) -> Search[DesignPoint]:
-    """With each edge cut down to the region's thickness along it, as for a band."""
+    """With its shape cut down to the region's extent, as for a band or a small ball."""
     wedge = point.wedge or Wedge(point.u, point.direction[None] / (point.beta + 1.2))
-    trials = wedge.apex + 0.02 * wedge.edges.sum(axis=0) + wedge.edges[:, None] * _DEPTHS[:, None]
+    shares = yield from _room(wedge.apex + 0.02 * wedge.edges.sum(axis=0), wedge.edges)
+    if shares.min() == 1:
+        return point
+    wedge = Wedge(wedge.apex, wedge.edges * shares[:, None])
+    if len(across := np.linalg.svd(wedge.edges)[2][len(wedge.spread[0]) :]):
+        widths = (
+            (yield from _room(wedge.mean, np.vstack([across, -across]))).reshape(2, -1).max(axis=0)
+        )
+        # Two opposite edges add a spread, and leave the mean where it is.
+        sides = (across * widths[:, None])[widths < 1] / np.sqrt(2)
+        wedge = Wedge(wedge.apex, np.vstack([wedge.edges, sides, -sides]))
+    return replace(point, wedge=wedge)
+
+
+def _room(start: Array, steps: Array) -> Search[Array]:
+    """For each step from ``start``, the share of it that failures reach on average, or 1."""
+    trials = start + steps[:, None] * _DEPTHS[:, None]
     fails = (yield Query(np.concatenate(trials))).reshape(trials.shape[:2]) <= 0
     last = len(_DEPTHS) - 1 - np.argmax(fails[:, ::-1], axis=1)
-    shares = np.where(last < len(_DEPTHS) - 1, 0.6 * _DEPTHS[last], 1.0)
-    return (
-        replace(point, wedge=Wedge(wedge.apex, wedge.edges * shares[:, None]))
-        if shares.min() < 1
-        else point
-    )
+    return np.where(last < len(_DEPTHS) - 1, 0.7 * _DEPTHS[last], 1.0)

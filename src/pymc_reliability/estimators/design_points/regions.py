@@ -16,7 +16,7 @@ from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.queries import Search, length, run_together, unit
 
 # Searching ends when the regions still to be found would add less than this share of pf.
-_NEGLIGIBLE = 0.003
+NEGLIGIBLE_SHARE = 0.003
 # More design points would make the mixture dearer than g.
 _MOST_POINTS = 600
 # A gradient of more evaluations than this makes each search worth thinking twice about.
@@ -140,7 +140,7 @@ class RegionSearch:
             thorough = (
                 elsewhere and self.exploration.in_few_inputs and self._spent < self.eval_budget / 3
             )
-            if len(gains) >= self._patience and missing < _NEGLIGIBLE and not thorough:
+            if len(gains) >= self._patience and missing < NEGLIGIBLE_SHARE and not thorough:
                 return missing
             unaffordable = missing > 0.5 and len(open_) / hits * cost > 1.5 * self.left
             endless = _PATIENCE <= len(gains) < 20 and missing > 1 and hits < 5 and self._on_ridge()
@@ -212,7 +212,7 @@ class RegionSearch:
                 starts.append(u[0])
                 covered = [unit(self.states.split(u[0])[1])]
             gains = self.descend_from(np.array(starts), near_misses=True)
-            if np.nansum(gains) <= _NEGLIGIBLE * self.first_order_pf:
+            if np.nansum(gains) <= NEGLIGIBLE_SHARE * self.first_order_pf:
                 return
             covered = [point.direction for point in self.points]
 
@@ -229,7 +229,7 @@ class RegionSearch:
     def _explore_further(self) -> None:
         problem, exploration = self.problem, self.exploration
         while (
-            (unseen := self._unseen()) > _NEGLIGIBLE
+            (unseen := self._unseen()) > NEGLIGIBLE_SHARE
             and not self.too_many_regions
             and self.left > 100
         ):

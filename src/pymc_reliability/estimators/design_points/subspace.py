@@ -32,6 +32,8 @@ from pymc_reliability.estimators.design_points.queries import (
 _ALIKE, _SLACK = 0.02, 0.15
 # A normal is a new direction if this much of it lies outside the known ones.
 _NEW = 0.05
+# If hardly a point fits with so many directions, g depends on many more.
+_FEW_DIRECTIONS = 4
 # Differences that lead to no new direction are put down to rounding, so many times at most.
 _MOST_FUTILE = 5
 
@@ -104,7 +106,7 @@ class SubspaceSearch:
         dim = self.problem.dim - len(states)
         self._most = min(FEW_INPUTS, dim - 2) if dim > 3 else 0
         self.space = Subspace(states, np.empty((0, dim)) if self._most else None)
-        self._tested = self._futile = 0
+        self._tested = self._futile = self._fits = 0
 
     def update(self) -> bool:
         """Test the points that are new, and return whether the subspace has changed."""
@@ -119,12 +121,13 @@ class SubspaceSearch:
             if found is None:
                 self._give_up()
             elif not len(found):
-                waiting, size = waiting[size:], 4 * size
+                waiting, size, self._fits = waiting[size:], 4 * size, self._fits + size
             else:
                 [direction] = run_together(
                     problem, [self._direction(*found[1:])], spent + self.eval_budget
                 )
                 waiting, size = waiting[found[0] + 1 :], max(size // 4, 4)
+                self._fits += found[0]
                 self._take(direction)
         if self.space.directions is not None and not len(self.space.directions):
             self._give_up()  # g was the same everywhere
@@ -199,7 +202,9 @@ class SubspaceSearch:
             self._give_up()
         elif length(new := normal - known @ normal @ known) < _NEW:
             self._futile += 1
-        elif len(known) == self._most:
+        elif len(known) == self._most or (
+            len(known) >= _FEW_DIRECTIONS and self._fits < len(known)
+        ):
             self._give_up()
         else:
             self.space = replace(self.space, directions=np.vstack([known, unit(new)]))

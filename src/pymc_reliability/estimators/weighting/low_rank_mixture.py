@@ -74,7 +74,7 @@ class LowRankMixture:
                 self._tilts[:, i] = np.log(np.maximum(component.chances, TINY) / states.chance)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Draws in random order, each component with very nearly its expected number."""
+        """Draws in the order of the components, each with very nearly its expected number."""
         edges = np.floor(np.cumsum(self.weights) * size + rng.random()).astype(int)
         edges[-1] = size
         u = rng.standard_normal((size, self._means.shape[1]))
@@ -84,7 +84,7 @@ class LowRankMixture:
                 u[start:stop] = component.draw(u[start:stop])
                 if component.chances is not None:
                     z[start:stop] = self.states.draw(rng, component.chances, stop - start)
-        return self.states.joined(z, u)[rng.permutation(size)]
+        return self.states.joined(z, u)
 
     def log_ratios(self, u: Array) -> Array:
         """The log of each component's density over the standard normal's, by row and component."""

@@ -11,7 +11,11 @@ from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.estimators.design_points.finder import FailureFinder
 from pymc_reliability.estimators.design_points.known_points import first_order_mass
-from pymc_reliability.estimators.design_points.regions import RegionSearch, incomplete
+from pymc_reliability.estimators.design_points.regions import (
+    NEGLIGIBLE_SHARE,
+    RegionSearch,
+    incomplete,
+)
 from pymc_reliability.estimators.design_points.subspace import Subspace
 from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian, LowRankMixture
 from pymc_reliability.estimators.weighting.region_mixture import Region, RegionMixture
@@ -20,6 +24,8 @@ from pymc_reliability.estimators.weighting.weights import UnseenError
 
 # A known failure is out of the density's reach if its weight is this many times pf.
 _OUT_OF_REACH = 60.0
+# A subset run that gives this many times the design points' own sum has found what they lack.
+_FAR_MORE = 100.0
 # So many such failures get a region of their own at a time, each with this variance.
 _MOST_PATCHES, _PATCH_VARIANCE = 12, 0.2
 
@@ -56,14 +62,18 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
         self.round_size, self.adapting_evals = round_size, adapting_evals
         search = self.search
         guide = None if guide is None else self._projected(guide)
-        # Among many inputs, a part of too many design points is a worse start than none.
-        usable = search.exploration.in_few_inputs or not search.too_many_regions
+        # Design points say little of a region that curves around the origin, as a sphere's outside.
+        partial = search.too_many_regions or (
+            guide is not None and guide.pf > _FAR_MORE * search.first_order_pf
+        )
+        # Among many inputs, a part of the design points is a worse start than none.
+        usable = search.exploration.in_few_inputs or not partial
         points = _plausible(search, search.points, guide) if usable else []
         mixture = RegionMixture.around(points, _defensive_components(search), search.states)
-        if not points or search.too_many_regions:
+        if not points or partial:
             mixture = mixture.with_whole(None if len(search.states) else search.overall_direction())
         self._use(mixture)
-        self._guides = _guides(search, guide)
+        self._guides = _guides(search, guide, partial)
         if self._guides:
             self._refit((), keep=0.4 if points else 0.05)
 
@@ -182,7 +192,8 @@ def regions_not_found(search: RegionSearch) -> UnseenError:
     # In few inputs the defensive draws reach such regions too, so the weights have counted them.
     counted = search.too_many_regions or search.exploration.in_few_inputs
     missing = 0.0 if counted else min(search.missing, 3.0)
-    return UnseenError(missing, 0.7 * missing, (incomplete(search),) if missing > 0.1 else ())
+    doubt = float(np.hypot(0.7 * missing, NEGLIGIBLE_SHARE))
+    return UnseenError(missing, doubt, (incomplete(search),) if missing > 0.1 else ())
 
 
 def _defensive_components(search: RegionSearch) -> list[Gaussian]:
@@ -197,10 +208,12 @@ def _defensive_components(search: RegionSearch) -> list[Gaussian]:
     return components
 
 
-def _guides(search: RegionSearch, guide: FailureSample | None) -> list[tuple[Array, Array]]:
+def _guides(
+    search: RegionSearch, guide: FailureSample | None, partial: bool
+) -> list[tuple[Array, Array]]:
     """Failures that came before any round. Each set's weights sum to its effective size."""
     guides, exploration = [], search.exploration
-    if search.too_many_regions or not any(point.converged for point in search.points):
+    if partial or not any(point.converged for point in search.points):
         u, weights = exploration.weighted(exploration.g <= 0)
         if effective_size(weights) > 3:
             guides.append((u, weights / weights.sum() * effective_size(weights)))

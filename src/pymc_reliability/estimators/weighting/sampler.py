@@ -142,8 +142,10 @@ class ImportanceSampler:
             parts.append((u[rows], g[rows], weights / size, start + rows))
             if np.isnan(g).any():
                 undefined += self._note_undefined(u, np.isnan(g)) / size
-        u, g, weight, family = (np.concatenate(column) for column in zip(*parts, strict=True))
-        sample = FailureSample(u, g, weight, family, family % self.budget.chains, size)
+        u, g, weight, place = (np.concatenate(column) for column in zip(*parts, strict=True))
+        family = self.rng.permutation(size)[place]
+        kept = _left_by_strata(np.bincount(place, weight, size))
+        sample = FailureSample(u, g, weight, family, family % self.budget.chains, size, kept)
         self.rounds.append(Round(sample, undefined, density))
         self.proposal.observe(self.rounds[-1])
         return self.rounds[-1]
@@ -232,7 +234,7 @@ class ImportanceSampler:
             each.size / np.maximum(self.proposal.weights(sample.u, each.density), TINY**0.9)
             for each in kept
         )
-        return replace(sample, weight=1 / np.asarray(density))
+        return replace(sample, weight=1 / np.asarray(density), stratification=1.0)
 
     def _undefined_probability(self, pf: float) -> float:
         """The probability that g is NaN, which is an error unless it is slight beside ``pf``."""
@@ -265,6 +267,14 @@ class ImportanceSampler:
             always_k=always_k,
         )
         return replace(estimate, statistics=estimate.statistics | undefined)
+
+
+def _left_by_strata(weights: Array) -> float:
+    """Neighbouring draws come from one component, so their differences show the true variance."""
+    if len(weights) < 3 or not weights.any():
+        return 1.0
+    weights = weights / weights.max()
+    return float(np.clip(np.mean(np.diff(weights) ** 2) / max(2 * weights.var(), TINY), 1e-3, 1))
 
 
 def nothing_found(

@@ -80,8 +80,14 @@ def _switch_may_be_nan(result: Intervals, test: Intervals, a: Intervals, b: Inte
     return _switch_is_open(result, test, a, b) & (np.isnan(a.lo) | np.isnan(b.lo))
 
 
+def _power_may_jump(result: Intervals, base: Intervals, exponent: Intervals) -> Array:
+    """At a pole, and at 0⁰."""
+    return _is_unbounded(result) | (base.holds(0) & exponent.holds(0) & exponent.wide)
+
+
 def _limits_may_cross(result: Intervals, x: Intervals, lower: Intervals, upper: Intervals) -> Array:
-    return result.wide & ~(lower.hi <= upper.lo) & (upper is not x and lower is not x)
+    crossed = ~(lower.hi <= upper.lo) & (upper is not x and lower is not x)
+    return np.broadcast_to(crossed, result.lo.shape)
 
 
 # Where the gamma function has its minimum.
@@ -94,7 +100,7 @@ _SCALAR: dict[str, Rule] = {
     "Mul": Rule(lambda *xs: reduce(iv.multiply, xs)),
     "TrueDiv": Rule(iv.divide, _is_unbounded),
     "Reciprocal": Rule(iv.reciprocal, _is_unbounded),
-    "Pow": Rule(iv.power, _is_unbounded, lambda _, *xs: iv.power_is_undefined(*xs)),
+    "Pow": Rule(iv.power, _power_may_jump, lambda _, *xs: iv.power_is_undefined(*xs)),
     "Clip": Rule(iv.clip, _limits_may_cross),
     "Switch": Rule(iv.switch, _switch_is_open, _switch_may_be_nan),
     "Identity": Rule(lambda x: x),
