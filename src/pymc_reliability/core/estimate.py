@@ -35,10 +35,19 @@ class Run:
 
 
 class Wedge(NamedTuple):
-    """The failures behind a corner: its apex plus each row of ``edges`` times an exponential."""
+    """The failures behind a corner: its apex plus each row of ``edges`` times an exponential.
+
+    ``faces`` are the inward normals of its sides, and it ends at ``reach`` along each.
+    """
 
     apex: Array
     edges: Array
+    faces: Array
+    reach: Array
+
+    def distance_outside(self, u: Array) -> Array:
+        along = (u - self.apex) @ self.faces.T
+        return np.asarray(np.maximum(-along, along - self.reach).max(axis=1))
 
     @property
     def mean(self) -> Array:
@@ -67,6 +76,14 @@ class DesignPoint:
     converged: bool
     wedge: Wedge | None = None
     pins: tuple[int, ...] = ()
+
+    @property
+    def as_wedge(self) -> Wedge:
+        """Its wedge, or the half-space behind it as a wedge of one face."""
+        face = self.direction[None]
+        return self.wedge or Wedge(
+            self.u, face / (max(self.beta, 0.0) + 1.2), face, np.array([np.inf])
+        )
 
 
 class ModeSample(Protocol):

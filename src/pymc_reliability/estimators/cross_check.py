@@ -55,15 +55,13 @@ def checks_until_sure(
 ) -> SubsetRun:
     """Look further, and make larger subset runs, until one of the two can confirm an estimate."""
     check, size = subset_check(rng, problem, law, survey), 1.0
-    if not (survey.found_failure or len(check.sample)):
-        survey.look_further()
-    while (survey.found_failure or len(check.sample)) and not survey.confirmation:
-        if check.cov <= _TELLING_COV or _GROWTH * check.n_evals > min(
-            problem.remaining / 2, _LARGEST_CHECK
-        ):
-            break
-        survey.look_further()
-        if survey.confirmation or (check.ending == "stalled" and size > _GROWTH):
+    while not (survey.confirmation or check.cov <= _TELLING_COV):
+        wanted = _GROWTH * check.n_evals
+        survey.look_further(min(wanted, problem.remaining / 3))
+        in_vain = not (survey.found_failure or len(check.sample)) or (
+            check.ending == "stalled" and size > 1
+        )
+        if survey.confirmation or in_vain or wanted > min(problem.remaining / 2, _LARGEST_CHECK):
             break
         size *= _GROWTH
         check = subset_check(rng, problem, law, survey, size)

@@ -59,8 +59,8 @@ class Survey(ABC):
         """Whether it saw a failure that it could not afford to follow up."""
         return False
 
-    def look_further(self) -> None:
-        """Search with as many evaluations again, if that can help."""
+    def look_further(self, evaluations: float) -> None:
+        """Search on, with about so many evaluations at most, if that can help."""
         return
 
     @abstractmethod

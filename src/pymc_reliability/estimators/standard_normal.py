@@ -107,21 +107,27 @@ class RegionSurvey(Survey):
 
     @property
     def confirmation(self) -> str | None:
-        count = self.search.explains_all_draws
+        count = self.search.explained_draws
         if count < _CONVINCING_FAILURES:
             return None
-        return f"Of the widened draws {count:,} failed, all in the regions that were sampled."
+        return f"Of the widened draws {count:,} failed, and all belong to the regions that were sampled."
 
     @property
     def cut_short(self) -> bool:
         return self.search.cut_short
 
-    def look_further(self) -> None:
-        exploration = self.finder.exploration
-        # More draws settle nothing where many have failed already, for reasons of their own.
-        if np.count_nonzero(exploration.g[exploration.drawn] <= 0) < 2 * _CONVINCING_FAILURES:
+    def look_further(self, evaluations: float) -> None:
+        exploration, last_eval = self.finder.exploration, self.finder.problem.n_evals + evaluations
+        # A short ladder of scales is rough, and a design point tells where failures are common.
+        nearest = min((p.beta for p in self.search.points if p.wedge is None), default=0.0)
+        exploration.scale = max(exploration.scale, nearest / 1.2)
+        # More draws settle nothing where many have failed already.
+        while np.count_nonzero(exploration.g[exploration.drawn] <= 0) < _CONVINCING_FAILURES:
             room = 4 * _EXPLORED_NUMBERS / exploration.problem.dim - len(exploration.g)
-            exploration.spread(min(len(exploration.g), exploration.problem.remaining / 8, room))
+            size = min(len(exploration.g), last_eval - self.finder.problem.n_evals, room)
+            if size < len(exploration.g) / 4:
+                break
+            exploration.spread(size)
             self.finder.learn(fair=True)
 
     def check_design(self) -> CheckDesign:

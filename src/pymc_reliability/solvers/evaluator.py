@@ -27,7 +27,10 @@ REMEDY = (
     'retries=, or pass on_error="bound" to pmr.estimate, with a sampling method and no data, to '
     "count such points both as failed and as safe."
 )
-_MEND_IT = "Mend the solver, or keep its inputs in range (pm.Truncated, pm.LogNormal)."
+_MEND_IT = (
+    "Mend the solver, keep its inputs in range (pm.Truncated, pm.LogNormal), or give pmr.blackbox "
+    "retries=."
+)
 
 _active: ContextVar["Evaluator | None"] = ContextVar("evaluator", default=None)
 

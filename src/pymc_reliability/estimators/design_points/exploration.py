@@ -9,6 +9,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.estimators.design_points.other_states import FEW_STATES
 from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian, LowRankMixture
 
 # At this share of failures the likely regions stand out, yet each is hit often.
@@ -116,6 +117,9 @@ class Exploration:
         """Draws at the scale that was found, and at two smaller ones for small regions nearer in."""
         for share, scale in ((0.5, self.scale), (0.3, self.scale**0.8), (0.2, self.scale**0.6)):
             self.draw(share * size, scale)
+        # Among many states a severe one is seldom drawn, and a usual one fails much further out.
+        if np.any(np.diff(self.states.first) > FEW_STATES):
+            self.visit(self.sample(int(size / 8), 2.5 * self.scale))
 
     def seen_through(
         self, problem: Problem, states: States, project: Callable[[Array], Array]

@@ -116,5 +116,5 @@ def _among_continuous(point: DesignPoint, states: States) -> DesignPoint:
     def own(x: Array) -> Array:
         return states.split(x)[1]
 
-    wedge = point.wedge and Wedge(*map(own, point.wedge))
+    wedge = point.wedge and Wedge(*map(own, point.wedge[:3]), point.wedge.reach)
     return replace(point, u=own(point.u), direction=own(point.direction), wedge=wedge)

@@ -11,6 +11,8 @@ from pymc_reliability.core.states import States
 _SAME_POINT = 0.6
 # A Gaussian on one design point still reaches another that is this near.
 _COVERED = 1.5
+# A failure within the first distance of a wedge is in it, and one at the second has a depth of 0.
+_SLACK, _FAR_OUTSIDE = 0.2, 3.0
 
 
 def first_order_mass(point: DesignPoint, states: States) -> float:
@@ -59,14 +61,13 @@ class KnownPoints:
         directions = np.reshape([point.direction for point in points], (len(points), u.shape[1]))
         depths = u @ directions.T / np.maximum(betas - 0.1, 0.9 * betas + 1e-9)
         depths[:, ~directions.any(axis=1)] = 1.0
+        for i, point in enumerate(points):
+            if point.wedge is not None:
+                outside = (point.wedge.distance_outside(u) - _SLACK) / _FAR_OUTSIDE
+                depths[:, i] = np.minimum(depths[:, i], 1 - outside)
         for column in held.T:
             depths *= self._allowed[first:, column].T
         return np.asarray(depths)
 
     def deepest(self, u: Array, first: int = 0) -> Array:
         return np.asarray(self.depths(u, first).max(axis=1, initial=0.0))
-
-    def start_at(self, point: DesignPoint) -> Array:
-        """A row of all inputs, just behind the point."""
-        held = self.states.first_of(point.pins)
-        return self.states.joined(self.states.scores(held), point.u + 0.01 * point.direction)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.estimate import DesignPoint, Wedge
+from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.estimators.design_points.boundary import walk
 from pymc_reliability.estimators.design_points.descent import descend, first_crossing, straight_down
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS
 from pymc_reliability.estimators.design_points.known_points import KnownPoints
-from pymc_reliability.estimators.design_points.queries import Query, Search, at_scores, length, unit
+from pymc_reliability.estimators.design_points.queries import Query, Search, at_scores
 
 # A search is for a rough design point, to sample around, if its tolerance is above this.
 _ROUGH = 0.01
@@ -19,6 +19,8 @@ _ROUGH = 0.01
 _STATES_TRIED = 6
 # Where a region is probed for its far side, in units of the usual depth of its failures.
 _DEPTHS = 0.03 * 2.0 ** np.arange(7)
+# A thin region ends within so many times the mean depth of its failures.
+_REACH_IN_EDGES = 3.0
 
 
 @dataclass(frozen=True)
@@ -45,25 +47,6 @@ class LocalSearch:
             found.append(point)
         return found
 
-    def in_states(self, like: DesignPoint, pins: tuple[int, ...]) -> Search[list[DesignPoint]]:
-        """The design points near ``like`` in other states, the first of which stand for all."""
-        states = self.known.states
-        held = states.first_of(pins)
-        points = yield from at_scores(self._near(like, held), states, states.scores(held))
-        return [replace(point, pins=pins) for point in points]
-
-    def _near(self, like: DesignPoint, held: Array) -> Search[list[DesignPoint]]:
-        u = like.u + 0.01 * like.direction
-        if like.wedge is not None:  # from a safe start, descent would not keep to the corner
-            inner = like.wedge.apex + 0.3 * like.wedge.edges.sum(axis=0)
-            ways = np.vstack([unit(like.wedge.edges), like.direction])
-            trials = np.concatenate(inner + np.array([0.0, 0.5, 1.5, 4.0])[:, None, None] * ways)
-            u = next(iter(trials[(yield Query(trials)) <= 0]), u)
-        found = []
-        for point in (yield from self._continuous(u, held, False, False)):
-            found.append((yield from self._with_thickness(point)) if like.wedge else point)
-        return found
-
     def _with_thickness(self, point: DesignPoint) -> Search[DesignPoint]:
         worth = (
             point.converged
@@ -73,13 +56,11 @@ class LocalSearch:
         )
         return (yield from _measured(point)) if worth else point
 
-    def _continuous(
-        self, u: Array, held: Array, is_near_miss: bool, may_be_known: bool = True
-    ) -> Search[list[DesignPoint]]:
+    def _continuous(self, u: Array, held: Array, is_near_miss: bool) -> Search[list[DesignPoint]]:
         origin = np.zeros(len(u))
 
         def known(at: Array) -> DesignPoint | None:
-            return self.known.converged_near(at, held) if may_be_known else None
+            return self.known.converged_near(at, held)
 
         u = (yield from straight_down(u)) if is_near_miss and len(u) else u
         [g] = yield Query(u[None])
@@ -97,7 +78,7 @@ class LocalSearch:
             return []
         point = yield from descend(u, g, known, self.tolerance)
         settled = [point] if point and point.converged else []
-        if settled and u @ settled[0].direction > 0.9 * settled[0].beta < length(u) + 0.1:
+        if settled and settled[0].as_wedge.distance_outside(u[None])[0] < 0.1 * settled[0].beta:
             return settled
         # Descent has left the region, as it does where a switch or a step brings failure on.
         other = yield from walk(u, g, g_origin, known, self.tolerance)
@@ -126,35 +107,46 @@ class LocalSearch:
         return held
 
     def _pins(self, held: Array, point: DesignPoint) -> Search[tuple[int, ...]]:
-        """The states that a design point needs."""
+        """The states that a design point needs, or that move it."""
         states = self.known.states
         beyond = point.wedge.mean if point.wedge else point.u + 0.01 * point.direction
         held = yield from self._eased(held, beyond)
         needed = held != states.likeliest
+        edges = (
+            point.wedge.edges[: len(point.wedge.faces)]
+            if point.wedge
+            else 0.05 * point.direction[None]
+        )
+        probes = np.vstack([beyond, beyond - 1.3 * edges])
         for i in np.flatnonzero(states.chance[states.likeliest] < 0.5):
-            z = np.tile(states.scores(held), (_STATES_TRIED, 1))
-            z[:, i] = ndtri(
+            z = np.tile(states.scores(held), (1 + _STATES_TRIED, 1))
+            z[1:, i] = ndtri(
                 (np.arange(_STATES_TRIED) + self.rng.uniform(0.01, 0.99)) / _STATES_TRIED
             )
-            g = yield Query(states.joined(z, np.tile(beyond, (_STATES_TRIED, 1))))
-            needed[i] = not np.all(g <= 0)
+            rows = states.joined(np.tile(z, (len(probes), 1)), np.repeat(probes, len(z), axis=0))
+            fails = (yield Query(rows)).reshape(len(probes), len(z)) <= 0
+            needed[i] = np.any(fails != fails[:, :1])
         return tuple(held[needed].tolist())
 
 
 def _measured(point: DesignPoint) -> Search[DesignPoint]:
     """With its shape cut down to the region's extent, as for a band or a small ball."""
-    wedge = point.wedge or Wedge(point.u, point.direction[None] / (point.beta + 1.2))
+    wedge = point.as_wedge
     shares = yield from _room(wedge.apex + 0.02 * wedge.edges.sum(axis=0), wedge.edges)
     if shares.min() == 1:
         return point
-    wedge = Wedge(wedge.apex, wedge.edges * shares[:, None])
+    edges = wedge.edges * shares[:, None]
+    reach = np.where(
+        shares < 1, _REACH_IN_EDGES * np.abs(np.sum(edges * wedge.faces, axis=1)), np.inf
+    )
+    wedge = wedge._replace(edges=edges, reach=reach)
     if len(across := np.linalg.svd(wedge.edges)[2][len(wedge.spread[0]) :]):
         widths = (
             (yield from _room(wedge.mean, np.vstack([across, -across]))).reshape(2, -1).max(axis=0)
         )
         # Two opposite edges add a spread, and leave the mean where it is.
         sides = (across * widths[:, None])[widths < 1] / np.sqrt(2)
-        wedge = Wedge(wedge.apex, np.vstack([wedge.edges, sides, -sides]))
+        wedge = wedge._replace(edges=np.vstack([wedge.edges, sides, -sides]))
     return replace(point, wedge=wedge)
 
 

@@ -1,83 +1,205 @@
-"""Starts in other states of the discrete inputs."""
+"""What becomes of a design point in other states of the discrete inputs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.states import States
 from pymc_reliability.estimators.design_points.known_points import KnownPoints
+from pymc_reliability.estimators.design_points.queries import length, unit
 
-# An input with more states than this, such as the row of a table, has them sorted into classes.
-_FEW_STATES = 64
-# Each class brings the probability of the states so far to about this many times what it was.
-_CLASS_GROWTH = 1.5
-# An input is sorted anew for so many directions of failure at most.
-_MOST_SORTINGS = 4
-# Classes are combined with a design point's other states only if it has this share of pf.
-_WORTH_COMBINING = 0.002
-
-type _Turn = list[tuple[DesignPoint, tuple[int, ...]]]
+# An input with more states than this, such as the row of a table, is not searched state by state.
+FEW_STATES = 64
+# States whose surfaces lie within this distance of each other share a design point.
+_CLASS_WIDTH = 0.15
+# A surface is looked for this far beyond the design point.
+_FARTHEST_MOVE = 8.0
+# A state is followed no further once it can add no more than this share of pf.
+_NEGLIGIBLE = 1e-4
+# So many states show which way the input moves the surface, and roughly how large pf is.
+_PILOT_STATES = 48
+_MOST_TURNS = 40
 
 
 def _with_states(states: States, base: Array, others: Array) -> Array:
-    """A copy of ``base`` for each of ``others``, with that one state changed."""
-    z, u = states.split(base)
-    rows = np.tile(z, (len(others), 1))
-    rows[np.arange(len(others)), states.owner[others]] = states.scores(others)
-    return states.joined(rows, np.tile(u, (len(others), 1)))
+    """A copy of ``base``, or of each of its rows, with one state changed to each of ``others``."""
+    z, u = states.split(np.broadcast_to(base, (len(others), base.shape[-1])))
+    z[np.arange(len(others)), states.owner[others]] = states.scores(others)
+    return states.joined(z, u)
 
 
 def in_other_states(states: States, base: Array) -> Array:
     """``base`` with one input of few states in another of them, in every way."""
-    few = np.flatnonzero(np.diff(states.first)[states.owner] <= _FEW_STATES)
+    few = np.flatnonzero(np.diff(states.first)[states.owner] <= FEW_STATES)
     return _with_states(states, base, np.setdiff1d(few, states.of(states.split(base)[0])))
 
 
-class StateClasses:
-    """Sorts many states by their g at a design point, so that one search serves each class.
+def short_of(rng: np.random.Generator, point: DesignPoint, states: States, size: int) -> Array:
+    """Points on the safe side of one face of a design point, with all states equally likely."""
+    wedge = point.as_wedge
+    edges = wedge.edges[rng.integers(len(wedge.faces), size=size)]
+    back = rng.random((size, 1)) * np.abs(unit(edges) @ wedge.apex)[:, None]
+    even = states.normalised(np.ones(len(states.chance)))
+    return states.joined(states.draw(rng, even, size), wedge.mean - edges - back * unit(edges))
 
-    The classes grow from the most severe state on, and each is searched in its most severe. Few
-    states are each a class of their own.
+
+class StateClasses:
+    """Finds by bisection where each state of an input puts the surface of a known design point.
+
+    Only the sign of g is read, since its value may belong to another failure mode.
     """
 
     def __init__(self, known: KnownPoints, g: Callable[[Array], Array]) -> None:
         self._known, self._states, self._g = known, known.states, g
-        self._many = np.flatnonzero(np.diff(known.states.first) > 2)
-        self._sortings: dict[int, list[tuple[Array, list[Array]]]] = {i: [] for i in self._many}
-        self._done: set[tuple[int, int, tuple[int, ...]]] = set()
+        self._inputs = np.flatnonzero(np.diff(known.states.first) > FEW_STATES)
+        # For each input, the ways in which it has moved a surface, and the classes that each gave.
+        self._classes: dict[int, list[tuple[Array, list[Array]]]] = {i: [] for i in self._inputs}
+        self._done: list[tuple[int, tuple[int, ...], Array, Array]] = []
 
-    def next_turn(self, evaluations: float) -> _Turn:
-        """The likeliest point that has other states to try, with the pins of each try."""
+    def extend(self, evaluations: float) -> bool:
+        """Add the classes of the likeliest point that has not had them, if there is one."""
         known, owner = self._known, self._states.owner
-        for i in np.argsort(-known.masses) if len(self._many) else ():
+        worth = len(self._inputs) and len(self._done) < _MOST_TURNS
+        for i in np.argsort(-known.masses) if worth else ():
             point = known.points[i]
-            for column in np.intersect1d(self._many, owner[list(point.pins)]):
-                rest = tuple(state for state in point.pins if owner[state] != column)
-                matters = known.masses[i] > _WORTH_COMBINING * known.masses.sum()
-                sortings = self._sortings[column]
-                like = [np.linalg.norm(point.direction - each) < 0.5 for each, _ in sortings]
-                if not any(like):
-                    count = np.count_nonzero(owner == column)
-                    if len(sortings) == _MOST_SORTINGS or count > 0.8 * evaluations:
-                        continue
-                    sortings.append((point.direction, self._sorted(point, column)))
-                    like, matters = [*like, True], True
-                if matters and (key := (column, like.index(True), rest)) not in self._done:
-                    self._done.add(key)
-                    return [(point, (*rest, *each.tolist())) for each in sortings[key[1]][1]]
-        return []
+            for column in np.intersect1d(self._inputs, owner[list(point.pins)]):
+                rest = tuple(sorted(state for state in point.pins if owner[state] != column))
+                own = np.flatnonzero(owner == column)
+                first = not self._classes[column]
+                matters = first or known.masses[i] > _NEGLIGIBLE / 10 * known.masses.sum()
+                affordable = evaluations > 1.2 * len(own) * first + 20 * _PILOT_STATES
+                if (
+                    matters
+                    and affordable
+                    and point.converged
+                    and point.beta
+                    and not self._is_done(point, column, rest)
+                ):
+                    self._add_classes(point, own, rest, evaluations)
+                    return True
+        return False
 
-    def _sorted(self, point: DesignPoint, column: int) -> list[Array]:
-        own = np.flatnonzero(self._states.owner == column)
-        if len(own) <= _FEW_STATES:
-            return list(own[:, None])
-        order = own[
-            np.argsort(
-                self._g(_with_states(self._states, self._known.start_at(point), own)), kind="stable"
-            )
+    def _is_done(self, point: DesignPoint, column: int, rest: tuple[int, ...]) -> bool:
+        """Whether it lies on a line along which a like point has been moved."""
+        for other, pins, apex, way in self._done:
+            offset = point.u - apex
+            if (
+                (other, pins) == (column, rest)
+                and length(offset - offset @ way * way) < 0.6
+                and point.u @ way > -0.1
+            ):
+                return True
+        return False
+
+    def _fails(self, point: DesignPoint, at: Array, own: Array) -> Array:
+        held = self._states.scores(self._states.first_of(point.pins))
+        return np.asarray(
+            self._g(_with_states(self._states, self._states.joined(held, at), own)) <= 0
+        )
+
+    def _moved_edge(self, point: DesignPoint, pilot: Array) -> int:
+        wedge = point.as_wedge
+        if len(wedge.faces) == 1:
+            return 0
+        pilot = pilot[:: 1 + len(pilot) // 12]
+        here = self._fails(point, wedge.mean, pilot)
+        changes = [
+            np.sum(self._fails(point, wedge.mean + 4 * unit(edge), pilot) & ~here)
+            + np.sum(self._fails(point, wedge.mean - 1.3 * edge, pilot))
+            for edge in wedge.edges[: len(wedge.faces)]
         ]
-        so_far = np.cumsum(self._states.chance[order])
-        rank = np.floor(np.log(so_far / so_far[0]) / np.log(_CLASS_GROWTH))
-        return np.split(order, np.flatnonzero(np.diff(rank)) + 1)
+        return int(np.argmax(changes))
+
+    def _add_classes(
+        self, point: DesignPoint, own: Array, rest: tuple[int, ...], evaluations: float
+    ) -> None:
+        column, wedge = int(self._states.owner[own[0]]), point.as_wedge
+        pilot = own[:: 1 + len(own) // _PILOT_STATES]
+        edge = wedge.edges[self._moved_edge(point, pilot)]
+        way = unit(edge)
+        self._done.append((column, rest, point.u, way))
+        line = _Line(point, wedge.mean - edge, way, self._states.chance_of(rest))
+        groups = next((each for other, each in self._classes[column] if other @ way > 0.9), None)
+        evaluations = min(evaluations - 8 * _PILOT_STATES, max(evaluations / 2, 1.5 * len(own)))
+        if is_new := groups is None:
+            groups = list(own[:, None])
+            if len(pilot) < len(own):
+                line.total = (
+                    self._moves(line, list(pilot[:, None]), 7 * _PILOT_STATES)[1]
+                    * len(own)
+                    / len(pilot)
+                )
+        moves, _ = self._moves(line, groups, evaluations)
+        bins = np.floor(moves / _CLASS_WIDTH)
+        classes = []
+        for each in np.unique(bins):
+            members = np.flatnonzero(bins == each)
+            members = members[np.argsort(moves[members])]
+            classes.append(np.concatenate([groups[i] for i in members]))
+            moved = line.at(moves[members[0]])
+            self._known.add(replace(moved, pins=(*rest, *classes[-1].tolist())))
+        if is_new:
+            self._classes[column].append((way, classes))
+
+    def _moves(self, line: "_Line", groups: list[Array], evaluations: float) -> tuple[Array, float]:
+        """How far each group's first state moves the surface at least, and what all give."""
+        leaders = np.array([group[0] for group in groups])
+        chances = line.chance * np.array([self._states.chance[group].sum() for group in groups])
+        low, high = (
+            np.full(len(groups), line.to_origin - _CLASS_WIDTH / 2),
+            np.full(len(groups), np.inf),
+        )
+        grid = np.arange(line.to_origin, _FARTHEST_MOVE, _CLASS_WIDTH / 3)
+        while True:
+            found = float(chances @ line.tail(high))
+            least = _NEGLIGIBLE * max(found, line.total, self._known.masses.sum() / 10)
+            # A state that is safe at this move matters too little to be placed more closely.
+            enough = grid[
+                np.minimum(np.searchsorted(-line.tail(grid), -least / chances), len(grid) - 1)
+            ]
+            open_ = np.flatnonzero((low < enough) & (high - low > _CLASS_WIDTH / 2))
+            open_ = open_[np.argsort(-chances[open_], kind="stable")][: int(max(evaluations, 0))]
+            if not len(open_):
+                return low, found
+            trial = np.where(
+                high[open_] > enough[open_], enough[open_], (low[open_] + high[open_]) / 2
+            )
+            fails = self._fails(line.point, line.start + trial[:, None] * line.way, leaders[open_])
+            high[open_[fails]], low[open_[~fails]] = trial[fails], trial[~fails]
+            evaluations -= len(open_)
+
+
+@dataclass
+class _Line:
+    """A design point that moves along ``way``. ``start`` is on the face that moves, within the rest.
+
+    ``chance`` is that of its other states, and ``total`` a first guess at what all moves give.
+    """
+
+    point: DesignPoint
+    start: Array
+    way: Array
+    chance: float
+    total: float = 0.0
+
+    @property
+    def to_origin(self) -> float:
+        return float(-self.point.u @ self.way)
+
+    def tail(self, moves: Array) -> Array:
+        along = moves - self.to_origin
+        return np.asarray(
+            ndtr(-np.sqrt(np.maximum(self.point.beta**2 - self.to_origin**2, 0) + along**2))
+        )
+
+    def at(self, move: float) -> DesignPoint:
+        wedge = self.point.wedge
+        u = self.point.u + max(move, self.to_origin) * self.way
+        if wedge is None and move <= self.to_origin:
+            return DesignPoint(0 * u, 0 * u, 0.0, converged=True)
+        wedge = wedge and wedge._replace(apex=u)
+        return DesignPoint(u, unit(u), length(u), self.point.converged, wedge)

@@ -30,7 +30,10 @@ def corner(u: Array, planes: Array) -> DesignPoint:
     inverse = np.linalg.pinv(normals, rcond=0.05)
     # The depth behind each plane is nearly exponential, at the rate of its multiplier.
     depths = 1 / (np.maximum(u @ inverse, 0.0) + 1.0)
-    beta, wedge = float(np.linalg.norm(u)), Wedge(u, (inverse * depths).T)
+    beta, wedge = (
+        float(np.linalg.norm(u)),
+        Wedge(u, (inverse * depths).T, normals, np.full(len(normals), np.inf)),
+    )
     return DesignPoint(u, u / beta, beta, True, wedge if len(wedge.spread[1]) > 1 else None)
 
 

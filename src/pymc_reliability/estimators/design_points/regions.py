@@ -11,7 +11,11 @@ from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS, Exploration
 from pymc_reliability.estimators.design_points.known_points import KnownPoints
 from pymc_reliability.estimators.design_points.local_search import LocalSearch
-from pymc_reliability.estimators.design_points.other_states import StateClasses, in_other_states
+from pymc_reliability.estimators.design_points.other_states import (
+    StateClasses,
+    in_other_states,
+    short_of,
+)
 from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.queries import Search, length, run_together, unit
 
@@ -49,6 +53,8 @@ class RegionSearch:
         self._spent = self._searches = 0
         self._tried: set[bytes] = set()
         self._told: set[int] = set()
+        # For each failure elsewhere that was followed, whether it led to a design point.
+        self._traced: list[bool] = []
         self._medians = self.states.joined(
             self.states.scores(self.states.likeliest), np.zeros(self.problem.dim - len(self.states))
         )
@@ -88,6 +94,7 @@ class RegionSearch:
         # 3. From where g came lowest without failing, and from each design point in other states.
         self._follow_near_misses()
         self._search_classes()
+        self._try_states_nearby()
         # 4. Explore further while regions that were hit once hint at others never hit.
         self._explore_further()
         return self
@@ -100,17 +107,21 @@ class RegionSearch:
 
     def descend_from(self, starts: Array, sign: float = 1.0, near_misses: bool = False) -> Array:
         """Search from points that need not fail. Returns the probability that each has added."""
-        return self._run([self._local(start, near_misses) for start in starts], sign)
+        return self._run([self._local(start, near_misses) for start in starts], sign)[0]
 
-    def _run(self, searches: Sequence[Search[list[DesignPoint]]], sign: float = 1.0) -> Array:
-        """The probability that each search has added, or NaN where the budget cut it off."""
+    def _run(
+        self, searches: Sequence[Search[list[DesignPoint]]], sign: float = 1.0
+    ) -> tuple[Array, Array]:
+        """What each has added, or NaN if the budget cut it off; and whether it converged."""
         before, gains = self.problem.n_evals, np.full(len(searches), np.nan)
+        converged = np.zeros(len(searches), dtype=bool)
         for i, points in enumerate(run_together(self.problem, searches, before + self.left, sign)):
             if points is not None:
                 gains[i] = sum(self.known.add(point) for point in points)
+                converged[i] = bool(points) and points[-1].converged
         self._spent += self.problem.n_evals - before
         self._searches += len(searches)
-        return gains
+        return gains, converged
 
     def explain(self, failures: Array, judge: bool = True) -> None:
         """Search from the given failures, the least explained first, until gains die away.
@@ -143,9 +154,9 @@ class RegionSearch:
             if len(gains) >= self._patience and missing < NEGLIGIBLE_SHARE and not thorough:
                 return missing
             unaffordable = missing > 0.5 and len(open_) / hits * cost > 1.5 * self.left
-            endless = _PATIENCE <= len(gains) < 20 and missing > 1 and hits < 5 and self._on_ridge()
-            if (unaffordable and len(gains) >= self._patience) or endless or seen >= _MOST_POINTS:
-                self.too_many_regions = missing > 0.3
+            ridge = len(gains) >= _PATIENCE and missing > 0.05 and self._on_ridge()
+            if (unaffordable and len(gains) >= self._patience) or ridge or seen >= _MOST_POINTS:
+                self.too_many_regions = ridge or missing > 0.3
                 return missing
             if self.left < cost:
                 self.cut_short |= elsewhere and len(gains) < self._patience
@@ -155,8 +166,10 @@ class RegionSearch:
             ]
             untried[rows] = False
             self._tried.update(row.tobytes() for row in failures[rows])
-            found = self.descend_from(failures[rows])
-            self.cut_short |= bool(np.any(np.isnan(found) & (depth[rows] < _ELSEWHERE)))
+            found, ends = self._run([self._local(start) for start in failures[rows]])
+            far = depth[rows] < _ELSEWHERE
+            self.cut_short |= bool(np.any(np.isnan(found) & far)) and len(gains) < self._patience
+            self._traced += ends[far & ~np.isnan(found)].tolist()
             gains += np.nan_to_num(found).tolist()
             wave = min(2 * wave, 4 if len(gains) < _PATIENCE else 32)
 
@@ -218,9 +231,20 @@ class RegionSearch:
 
     def _search_classes(self) -> None:
         before = len(self.points)
-        while len(self.points) < _MOST_POINTS and (turn := self._classes.next_turn(self.left)):
-            self._run([self._local.in_states(*each) for each in turn])
+        while len(self.points) < _MOST_POINTS and self._classes.extend(self.left):
+            pass
         self._told.update(range(before, len(self.points)))
+
+    def _try_states_nearby(self) -> None:
+        """States that widened draws seldom have together may bring a known region nearer."""
+        likeliest = [self.points[i] for i in np.argsort(-self.known.masses)[:3]]
+        for point in (each for each in likeliest if len(self.states) and each.direction.any()):
+            u = short_of(self.exploration.rng, point, self.states, int(min(80, self.left / 10)))
+            self.explain(u[self._counted(u) <= 0], judge=False)
+        for point in likeliest[: bool(len(self.states))]:
+            held = self.states.scores(self.states.first_of(point.pins))
+            u = in_other_states(self.states, self.states.joined(held, point.as_wedge.mean))
+            self.descend_from(u[self.known.deepest(u) < 1])
 
     def _counted(self, u: Array) -> Array:
         self._spent += len(u)
@@ -268,12 +292,17 @@ class RegionSearch:
         return found
 
     @property
-    def explains_all_draws(self) -> int:
-        """How many widened draws failed, if each lies in or beside a known region; else 0."""
+    def explained_draws(self) -> int:
+        """How many widened draws failed, if each is accounted for; else 0.
+
+        One is accounted for if it lies in or beside a known region. The others are too, if several
+        of them were followed and each led to a design point, as the flank of a curved region does.
+        """
         exploration = self.exploration
         failures = exploration.u[(exploration.g <= 0) & exploration.drawn]
         strays = np.count_nonzero(self.known.deepest(failures) < _ELSEWHERE)
-        return len(failures) * (strays <= len(failures) / 200)
+        traced = len(self._traced) >= min(self._patience, strays) and all(self._traced)
+        return len(failures) * (strays <= len(failures) / 200 or traced)
 
     def overall_direction(self) -> Array | None:
         """The direction in which g falls at the medians, if it has one."""

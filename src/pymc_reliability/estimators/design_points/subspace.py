@@ -34,6 +34,7 @@ _ALIKE, _SLACK = 0.02, 0.15
 _NEW = 0.05
 # If hardly a point fits with so many directions, g depends on many more.
 _FEW_DIRECTIONS = 4
+_LIMITS = (SAFE_SCORE, 2 * SAFE_SCORE, 4 * SAFE_SCORE)
 # Differences that lead to no new direction are put down to rounding, so many times at most.
 _MOST_FUTILE = 5
 
@@ -149,9 +150,7 @@ class SubspaceSearch:
         """Its place in ``rows``, the point, its projection and their g; or nothing."""
         space, u, g = self.space, self.exploration.u[rows], self.exploration.g[rows]
         assert space.directions is not None
-        if len(far := np.flatnonzero(np.abs(u).max(axis=1) > SAFE_SCORE)) and self._clips:
-            u[far] = np.clip(u[far], -SAFE_SCORE, SAFE_SCORE)
-            g[far] = yield Query(u[far])
+        u, g = yield from self._drawn_in(u, g)
         x = space.coordinates(u)
         projected = yield Query(space.point(x))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -168,10 +167,16 @@ class SubspaceSearch:
                 return i, u[i], space.point(x[i]), g[i], projected[i]
         return ()
 
-    @property
-    def _clips(self) -> bool:
-        """Among many inputs, the few that are far out would pass for directions of their own."""
-        return self.problem.dim > 2 * FEW_INPUTS
+    def _drawn_in(self, u: Array, g: Array) -> Search[tuple[Array, Array]]:
+        """An input far out may be cut off or rounded, and would pass for a direction of its own."""
+        for limit in _LIMITS if self.problem.dim > 2 * FEW_INPUTS else _LIMITS[-1:]:
+            if len(far := np.flatnonzero(np.abs(u).max(axis=1) > limit)):
+                clipped = np.clip(u[far], -limit, limit)
+                own = yield Query(clipped)
+                # A failure is worth keeping further out.
+                kept = (own <= 0) | (g[far] > 0) | (limit == _LIMITS[-1])
+                u[far[kept]], g[far[kept]] = clipped[kept], own[kept]
+        return u, g
 
     def _direction(self, a: Array, b: Array, g_a: float, g_b: float) -> Search[Array]:
         """The normal where g changes between two points; zero if it has none."""
@@ -202,10 +207,13 @@ class SubspaceSearch:
             self._give_up()
         elif length(new := normal - known @ normal @ known) < _NEW:
             self._futile += 1
-        elif len(known) == self._most or (
-            len(known) >= _FEW_DIRECTIONS and self._fits < len(known)
-        ):
+        elif len(known) >= min(_FEW_DIRECTIONS, self._most) and self._fits < len(known):
             self._give_up()
+        elif len(known) == self._most:
+            # Sampling is unbiased in any subspace, and one that nearly all points fit is still good.
+            self._futile += 1
+            if self._fits < 30 * self._futile + 10 * len(known):
+                self._give_up()
         else:
             self.space = replace(self.space, directions=np.vstack([known, unit(new)]))
 

@@ -19,6 +19,8 @@ from pymc_reliability.estimators.weighting.low_rank_mixture import (
 
 # A region with a share of pf below exp(-this) of the largest gets no component.
 _LOG_NEGLIGIBLE = 14.0
+# More would make the mixture dearer than g.
+_MOST_REGIONS = 500
 # Shares of the close fit, the loose fit and the unit Gaussian of each region, before tuning.
 _FIRST_LAYERS, _LAYERS = np.array([0.25, 0.25, 0.5]), np.array([0.45, 0.3, 0.25])
 # What the half-space behind a design point takes of them, being exact if g is flat there.
@@ -151,12 +153,13 @@ def _regions_at(points: Sequence[DesignPoint], states: States) -> list[Region]:
         return []
     log_mass = np.log([max(first_order_mass(point, states), TINY) for point in points])
     log_mass -= log_mass.max()
+    least = max(np.sort(log_mass)[-_MOST_REGIONS:][0], -_LOG_NEGLIGIBLE)
     # First-order weights can be far off, so they are flattened.
     weights = np.exp(0.7 * log_mass)
     return [
         Region.at(point, weight / weights.sum(), states)
         for point, weight, log in zip(points, weights, log_mass, strict=True)
-        if log > -_LOG_NEGLIGIBLE
+        if log >= least
     ]
 
 

@@ -44,7 +44,9 @@ class InputCheck:
 
     def __init__(self, reference: Reference, dist: Variable, like: Variable) -> None:
         self._reference, self._dist, self._like = reference, dist, like
-        self._discrete = not dist.dtype.startswith("float")
+        # PyMC gives some truncated counts as floats.
+        base = getattr(dist.owner.op, "base_rv_op", None)
+        self._discrete = "int" in dist.dtype or "int" in getattr(base, "dtype", "")
         self._joint = bool(getattr(dist.owner.op, "ndim_supp", 0))
 
     def is_wrong(self, point: Point, z: Array, x: Array, quantile: Quantile) -> bool:
