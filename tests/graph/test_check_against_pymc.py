@@ -56,7 +56,7 @@ def test_a_rule_that_is_wrong_only_at_failure_is_caught_there(monkeypatch, metho
     plant_rule(monkeypatch, ps.Tanh, lambda x: np.tanh(np.where(x > 0.6, 0.95 * x, x)))
     with pm.Model():
         g = np.tanh(0.7) - pt.tanh(pm.Normal("x") / 10)
-        with pytest.raises(pmr.ReliabilityError, match='Tanh differs.*backend="numba"'):
+        with pytest.raises(pmr.ReliabilityError, match=r'Tanh differs.*backend="numba"'):
             pmr.estimate(g, method, **QUIET)
         assert_accurate(pmr.estimate(g, backend="numba", **QUIET)["estimate"], ndtr(-7))
 
@@ -112,7 +112,7 @@ def test_a_fault_in_batching_is_refused_with_its_operation_and_advice_that_works
     monkeypatch.setattr(rows, "_as_tensor", lambda test: ~test.astype(bool))
     with pm.Model():
         x = pm.Normal("x", shape=2)
-        with pytest.raises(pmr.ReliabilityError, match="the operation if.*pmr.blackbox"):
+        with pytest.raises(pmr.ReliabilityError, match=r"the operation if.*pmr.blackbox"):
             pmr.estimate(3 - pt.median(x), **QUIET)
         dt = pmr.estimate(3 - pmr.blackbox(np.median)(x), **QUIET)
     assert_accurate(dt["estimate"], ndtr(-3 * np.sqrt(2)))

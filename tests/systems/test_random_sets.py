@@ -27,6 +27,8 @@ def test_frame_with_four_focal_sets():
     assert "zero" in pmr.plot_modes(dt, backend="none").viz.children
 
 
+# A mode's lower bound is near 1e-14, and its share of the cap is too small to confirm that.
+@pytest.mark.filterwarnings("ignore:Mode 'g.'. Lower bound. No independent check")
 def test_frame_with_undiscretised_p_boxes():
     model = portal_frame.build_model("p_boxes")
     dt = pmr.system_bounds("g", model=model, max_evals=40_000, target_cov=None, **QUIET)

@@ -66,8 +66,8 @@ class DesignPoint:
 
     ``direction`` is the unit vector into the failure region. A point that has not ``converged``
     is the best that the search reached. One at which several surfaces meet has a ``wedge``. During
-    a search, one that needs certain discrete states has them as ``pins``, and the rest is in terms of
-    the continuous inputs.
+    a search, one that needs certain discrete states has them as ``pins``, and the rest is in
+    terms of the continuous inputs.
     """
 
     u: Array

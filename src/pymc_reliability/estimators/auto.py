@@ -128,7 +128,7 @@ class _FallBack:
     ) -> Estimate:
         check, law = self.check, self.law
         plain_will_do = check.pf > 0 and 1 / check.pf < 0.8 * check.n_evals * check.cov**2
-        if plain_will_do and law.is_standard_normal:
+        if plain_will_do and law.is_standard_normal and self.problem.remaining > check.n_evals:
             reason = f"it is as efficient as subset simulation, and {reason}"
             return monte_carlo_instead(self.rng, self.problem, law, budget, reason)
         estimate = replace(

@@ -61,7 +61,13 @@ def checks_until_sure(
         in_vain = not (survey.found_failure or len(check.sample)) or (
             check.ending == "stalled" and size > 1
         )
-        if survey.confirmation or in_vain or wanted > min(problem.remaining / 2, _LARGEST_CHECK):
+        # Where both searches point to the same regions, a tight cap is better spent on sampling.
+        share = 1 / 8 if len(check.sample) and survey.excludes_others(check.pf) else 1 / 2
+        if (
+            survey.confirmation
+            or in_vain
+            or wanted > min(share * problem.remaining, _LARGEST_CHECK)
+        ):
             break
         size *= _GROWTH
         check = subset_check(rng, problem, law, survey, size)
@@ -112,11 +118,21 @@ def against_subset_run(
     elif check.cov <= _USABLE_COV:
         note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
     else:
-        note = f"A subset run gave {check.pf:.2g}, but with a c.o.v. of {check.cov:.2g} it says little."
+        note = (
+            f"A subset run gave {check.pf:.2g}, which says little at a c.o.v. of {check.cov:.2g}."
+        )
     by_subset = check.cov <= _USABLE_COV and apart >= -DISAGREEMENT
-    notes = (*estimate.notes, *filter(None, [survey.confirmation]), note)
+    found = survey.confirmation
+    if (
+        not (found or by_subset)
+        and apart >= -DISAGREEMENT
+        and len(check.sample)
+        and survey.excludes_others(estimate.pf)
+    ):
+        found = "Widened draws met no other region, and a subset run ended in the sampled ones."
+    notes = (*estimate.notes, *filter(None, [found]), note)
     estimate = replace(estimate, notes=notes)
-    if (survey.confirmation or by_subset) and not survey.cut_short:
+    if (found or by_subset) and not survey.cut_short:
         return estimate
     return unconfirmed(sampler.rng, estimate, survey.cut_short)
 

@@ -54,6 +54,10 @@ class Survey(ABC):
     def confirmation(self) -> str | None:
         """What shows, apart from any subset run, that no likely region is missing, if anything."""
 
+    def excludes_others(self, pf: float) -> bool:
+        """Whether it would have met an unbounded region of this probability, and met none."""
+        return False
+
     @property
     def cut_short(self) -> bool:
         """Whether it saw a failure that it could not afford to follow up."""

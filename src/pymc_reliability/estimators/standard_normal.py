@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
@@ -29,6 +30,8 @@ PROBE_EVALS, _LEAST_PROBE_EVALS = 600, 100
 _AMPLE_EXPLORING = {True: 4000, False: 2500}
 # They hold no more numbers than this.
 _EXPLORED_NUMBERS = 2**22
+# Boxes for interval arithmetic, where the cap is ample.
+_ENCLOSURES = 5000
 # What it takes to find a few jumps by their sides alone, for each input.
 _EVALS_PER_INPUT = 35
 # If so many widened draws fail, all in known regions, another as large has a chance of 1 in 250.
@@ -67,6 +70,7 @@ class StageBudgets:
                     0.36 * unit + 60 * problem.gradient_cost + 3 * len(hints.states.chance),
                 ),
             ),
+            _ENCLOSURES * (cap >= 10 * _ENCLOSURES),
         )
         return cls(
             search,
@@ -107,14 +111,22 @@ class RegionSurvey(Survey):
 
     @property
     def confirmation(self) -> str | None:
-        count = self.search.explained_draws
-        if count < _CONVINCING_FAILURES:
+        if (undecided := self.finder.undecided) <= 0.05 * self.search.first_order_pf:
+            return f"By interval arithmetic, at most {undecided:.1g} lies beyond the known regions."
+        count = len(self.search.exploration.failed_draws)
+        if count < _CONVINCING_FAILURES or not self.search.explains_draws:
             return None
-        return f"Of the widened draws {count:,} failed, and all belong to the regions that were sampled."
+        return f"Of the widened draws {count:,} failed, and all belong to the known regions."
+
+    def excludes_others(self, pf: float) -> bool:
+        beta = -ndtri(min(pf, 0.5))
+        drawn = (each for each in self.search.exploration.batches if each.scale)
+        expected = sum(len(each.g) * ndtr(-beta / each.scale) for each in drawn)
+        return bool(expected >= _CONVINCING_FAILURES and self.search.explains_draws)
 
     @property
     def cut_short(self) -> bool:
-        return self.search.cut_short
+        return self.search.cut_short and not self.search.too_many_regions
 
     def look_further(self, evaluations: float) -> None:
         exploration, last_eval = self.finder.exploration, self.finder.problem.n_evals + evaluations
@@ -122,7 +134,7 @@ class RegionSurvey(Survey):
         nearest = min((p.beta for p in self.search.points if p.wedge is None), default=0.0)
         exploration.scale = max(exploration.scale, nearest / 1.2)
         # More draws settle nothing where many have failed already.
-        while np.count_nonzero(exploration.g[exploration.drawn] <= 0) < _CONVINCING_FAILURES:
+        while len(exploration.failed_draws) < _CONVINCING_FAILURES:
             room = 4 * _EXPLORED_NUMBERS / exploration.problem.dim - len(exploration.g)
             size = min(len(exploration.g), last_eval - self.finder.problem.n_evals, room)
             if size < len(exploration.g) / 4:

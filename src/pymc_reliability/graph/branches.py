@@ -25,12 +25,12 @@ _COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
 _ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
 # Among so few, each operand of a minimum may be a failure mode, whose own zero is worth a visit.
 _MOST_MODES = 16
-# A larger elementwise operation guards or clips every input alike, and a few elements stand for all.
+# A larger elementwise operation treats every input alike, and a few elements stand for all.
 _MOST_ELEMENTS = 32
 
 
 class _Margin(NamedTuple):
-    """A branch changes where ``value`` changes its sign, or its integer part if it is ``stepped``."""
+    """A branch changes where ``value`` changes its sign, or its integer part if ``stepped``."""
 
     value: Variable
     stepped: bool = False

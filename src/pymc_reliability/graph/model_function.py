@@ -17,6 +17,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import LimitState, SearchHints, System
 from pymc_reliability.core.states import States
 from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_INPUTS
 from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
@@ -26,6 +27,9 @@ from pymc_reliability.graph.check.comparison import Lowered
 from pymc_reliability.graph.check.watch import CheckedFunction, Watch
 from pymc_reliability.graph.constraints import refuse_constraints
 from pymc_reliability.graph.discrete_inputs import discrete_states
+from pymc_reliability.graph.enclosures.interval_function import IntervalFunction
+from pymc_reliability.graph.enclosures.intervals import Intervals
+from pymc_reliability.graph.enclosures.rules import NoEnclosure
 from pymc_reliability.graph.lowering import Lowering, shape_of
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import structure_of
@@ -142,6 +146,14 @@ class ModelFunction:
         draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
         return BranchMargins(self.inputs, self._value, draws)
 
+    @cached_property
+    def enclosure(self) -> IntervalFunction | None:
+        """g over boxes of all its inputs, or None if some operation has no rule."""
+        try:
+            return IntervalFunction(pt.dmatrix(), self.batched.inputs, self.batched.outputs)
+        except NoEnclosure:
+            return None
+
     @property
     def states(self) -> States:
         """They are found anew when the data change."""
@@ -166,7 +178,8 @@ class ModelFunction:
                 )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_fixed_requirements": ([], list)}
+        state = self.__dict__ | {"_fixed_requirements": ([], list)}
+        return {name: value for name, value in state.items() if name != "enclosure"}
 
     @cached_property
     def with_gradient(self) -> Batched | None:
@@ -268,7 +281,17 @@ class GraphLimitState(LimitState):
             branches=branches if function.branches else None,
             states=function.states,
             cheap=function.is_cheap,
+            least_within=self._least_within
+            if self.dim <= MOST_ENCLOSED_INPUTS and function.is_cheap and function.enclosure
+            else None,
         )
+
+    def _least_within(self, lower: Array, upper: Array) -> Array:
+        enclosure = self.function.enclosure
+        assert enclosure is not None
+        _, *given = self._arguments(lower)
+        ranges = [Intervals(lower, upper), *(Intervals(x, x) for x in given)]
+        return enclosure(lower, ranges)[0][0].lo
 
     @property
     def in_process(self) -> bool:

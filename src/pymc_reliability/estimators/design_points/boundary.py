@@ -22,6 +22,8 @@ _PROBE_RADIUS = 0.01
 # Halvings of each tilt. Eight leave an error of 1% in the normal, and more are cheap in few inputs.
 _BITS, _BITS_IN_FEW = 8, 14
 _FEW = 12
+# A corner of more faces than this is a staircase, which subset simulation suits better.
+_MOST_PLANES = 6
 # How far beyond the corner of the planes failure is looked for.
 _NUDGES = np.array([[0.003], [0.02], [0.06], [0.15]])
 
@@ -105,7 +107,7 @@ def walk(
     """
     origin, planes = np.zeros(len(failure)), list[Array]()
     target, g_target, nearest = origin, g_origin, failure
-    for _ in range(10):
+    for _ in range(_MOST_PLANES):
         edge = yield from crossing(failure, target, g, g_target)
         nearest = min(nearest, edge.inside, key=length)
         if (normal := (yield from normal_at(edge))) is None:

@@ -114,7 +114,7 @@ class Exploration:
         return self
 
     def spread(self, size: float) -> None:
-        """Draws at the scale that was found, and at two smaller ones for small regions nearer in."""
+        """Draws at the scale that was found, and at two smaller ones for regions nearer in."""
         for share, scale in ((0.5, self.scale), (0.3, self.scale**0.8), (0.2, self.scale**0.6)):
             self.draw(share * size, scale)
         # Among many states a severe one is seldom drawn, and a usual one fails much further out.
@@ -133,6 +133,10 @@ class Exploration:
     @property
     def failures(self) -> Array:
         return self.u[self.g <= 0]
+
+    @property
+    def failed_draws(self) -> Array:
+        return self.u[(self.g <= 0) & self.drawn]
 
     @property
     def in_few_inputs(self) -> bool:
@@ -183,3 +187,13 @@ class Exploration:
         isolation = distances.min(axis=1, where=np.tri(len(u), k=-1, dtype=bool), initial=np.inf)
         outranked = np.count_nonzero(distances < isolation[:, None], axis=1)
         return u[safe][np.argsort(-outranked[safe], kind="stable")]
+
+    def trend(self) -> Array | None:
+        """The direction in which g falls on the whole, which a stepwise g's gradient hides."""
+        known = self.drawn & np.isfinite(self.g)
+        u, g = self.states.split(self.u[known])[1], self.g[known]
+        if len(g) < 5 * u.shape[1] + 10 or not u.size or not np.ptp(g):
+            return None
+        ranks = np.searchsorted(np.sort(g), g)
+        slope = np.linalg.lstsq(u, ranks - ranks.mean())[0]
+        return -slope / np.linalg.norm(slope)

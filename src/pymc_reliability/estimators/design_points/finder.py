@@ -1,4 +1,4 @@
-"""The whole search for failure: explore, find the directions that matter, and search within them."""
+"""The whole search for failure: explore, find the directions that matter, and search in them."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint, Wedge
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.estimators.design_points.enclosing import (
+    undecided_probability,
+)
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE, Exploration
 from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.regions import RegionSearch
@@ -23,6 +26,7 @@ class SearchBudgets(NamedTuple):
     following: float
     reducing: float
     searching: float
+    enclosing: float = 0.0
 
 
 class FailureFinder:
@@ -51,6 +55,13 @@ class FailureFinder:
         )
         self._subspace.update()
         self._begin_search()
+        # A proved bound on the probability of failing outside the known regions.
+        self.undecided = 1.0
+        enclosable = not len(states) and self.search.g_origin > 0
+        if budgets.enclosing and enclosable and hints.least_within is not None:
+            self.undecided = undecided_probability(
+                self.search, hints.least_within, budgets.enclosing
+            )
 
     @property
     def space(self) -> Subspace:
@@ -69,7 +80,7 @@ class FailureFinder:
         self.search.run(space.coordinates(self._starts), self._given)
 
     def learn(self, fair: bool) -> None:
-        """Take in the points that the exploration has gained. Widened draws are a ``fair`` sample."""
+        """Take in the exploration's new points. Widened draws are a ``fair`` sample."""
         earlier = self.in_all_inputs
         if self._subspace.update():
             self._starts = np.vstack([self._starts, *(1.001 * point.u for point in earlier[:20])])
@@ -116,5 +127,7 @@ def _among_continuous(point: DesignPoint, states: States) -> DesignPoint:
     def own(x: Array) -> Array:
         return states.split(x)[1]
 
-    wedge = point.wedge and Wedge(*map(own, point.wedge[:3]), point.wedge.reach)
+    wedge = point.wedge and Wedge(
+        own(point.wedge.apex), own(point.wedge.edges), own(point.wedge.faces), point.wedge.reach
+    )
     return replace(point, u=own(point.u), direction=own(point.direction), wedge=wedge)

@@ -16,8 +16,11 @@ _SLACK, _FAR_OUTSIDE = 0.2, 3.0
 
 
 def first_order_mass(point: DesignPoint, states: States) -> float:
-    """The probability of its states and of the half-space behind it. A β of 0 has no plane."""
+    """The probability of its states, and of the half-space or the wedge behind it."""
     chance = states.chance_of(point.pins) if point.pins else 1.0
+    if point.wedge is not None:
+        volume = np.prod(np.sqrt(point.wedge.spread[1] / (2 * np.pi)))
+        return chance * float(volume * np.exp(-(point.beta**2) / 2))
     return chance * (float(ndtr(-point.beta)) if point.direction.any() else 1.0)
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
-from pymc_reliability.core.states import States
-from pymc_reliability.estimators.design_points.known_points import KnownPoints
+from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.estimators.design_points.known_points import KnownPoints, first_order_mass
 from pymc_reliability.estimators.design_points.queries import length, unit
 
 # An input with more states than this, such as the row of a table, is not searched state by state.
@@ -55,9 +56,13 @@ class StateClasses:
 
     def __init__(self, known: KnownPoints, g: Callable[[Array], Array]) -> None:
         self._known, self._states, self._g = known, known.states, g
-        self._inputs = np.flatnonzero(np.diff(known.states.first) > FEW_STATES)
+        self._inputs = np.flatnonzero(np.diff(known.states.first) > 2)
         # For each input, the ways in which it has moved a surface, and the classes that each gave.
-        self._classes: dict[int, list[tuple[Array, list[Array]]]] = {i: [] for i in self._inputs}
+        self._classes: dict[int, list[tuple[Array, list[Array]]]] = {
+            int(i): [] for i in self._inputs
+        }
+        # Failures in states that are few enough to get a search each.
+        self.starts: list[Array] = []
         self._done: list[tuple[int, tuple[int, ...], Array, Array]] = []
 
     def extend(self, evaluations: float) -> bool:
@@ -69,9 +74,11 @@ class StateClasses:
             for column in np.intersect1d(self._inputs, owner[list(point.pins)]):
                 rest = tuple(sorted(state for state in point.pins if owner[state] != column))
                 own = np.flatnonzero(owner == column)
-                first = not self._classes[column]
+                first = all(each[0] != column for each in self._done)
                 matters = first or known.masses[i] > _NEGLIGIBLE / 10 * known.masses.sum()
-                affordable = evaluations > 1.2 * len(own) * first + 20 * _PILOT_STATES
+                affordable = evaluations > 1.2 * len(own) * first + 12 * min(
+                    len(own), 2 * _PILOT_STATES
+                )
                 if (
                     matters
                     and affordable
@@ -118,22 +125,28 @@ class StateClasses:
         self, point: DesignPoint, own: Array, rest: tuple[int, ...], evaluations: float
     ) -> None:
         column, wedge = int(self._states.owner[own[0]]), point.as_wedge
-        pilot = own[:: 1 + len(own) // _PILOT_STATES]
+        pilot = own[:: 1 if len(own) <= FEW_STATES else 1 + len(own) // _PILOT_STATES]
         edge = wedge.edges[self._moved_edge(point, pilot)]
         way = unit(edge)
         self._done.append((column, rest, point.u, way))
         line = _Line(point, wedge.mean - edge, way, self._states.chance_of(rest))
         groups = next((each for other, each in self._classes[column] if other @ way > 0.9), None)
-        evaluations = min(evaluations - 8 * _PILOT_STATES, max(evaluations / 2, 1.5 * len(own)))
+        evaluations = min(evaluations - 8 * len(pilot), max(evaluations / 2, 1.5 * len(own)))
         if is_new := groups is None:
             groups = list(own[:, None])
             if len(pilot) < len(own):
                 line.total = (
-                    self._moves(line, list(pilot[:, None]), 7 * _PILOT_STATES)[1]
+                    self._moves(line, list(pilot[:, None]), 7 * _PILOT_STATES)[2]
                     * len(own)
                     / len(pilot)
                 )
-        moves, _ = self._moves(line, groups, evaluations)
+        moves, failing, _ = self._moves(line, groups, evaluations)
+        if len(own) <= FEW_STATES:
+            held = self._states.scores(self._states.first_of(point.pins))
+            rows = np.flatnonzero(np.isfinite(failing))
+            at = self._states.joined(held, line.start + failing[rows, None] * way)
+            self.starts += list(_with_states(self._states, at, own[rows]))
+            return
         bins = np.floor(moves / _CLASS_WIDTH)
         classes = []
         for each in np.unique(bins):
@@ -145,8 +158,10 @@ class StateClasses:
         if is_new:
             self._classes[column].append((way, classes))
 
-    def _moves(self, line: "_Line", groups: list[Array], evaluations: float) -> tuple[Array, float]:
-        """How far each group's first state moves the surface at least, and what all give."""
+    def _moves(
+        self, line: "_Line", groups: list[Array], evaluations: float
+    ) -> tuple[Array, Array, float]:
+        """For each group's first state, a move that is safe and one that fails; and their pf."""
         leaders = np.array([group[0] for group in groups])
         chances = line.chance * np.array([self._states.chance[group].sum() for group in groups])
         low, high = (
@@ -164,7 +179,7 @@ class StateClasses:
             open_ = np.flatnonzero((low < enough) & (high - low > _CLASS_WIDTH / 2))
             open_ = open_[np.argsort(-chances[open_], kind="stable")][: int(max(evaluations, 0))]
             if not len(open_):
-                return low, found
+                return low, high, found
             trial = np.where(
                 high[open_] > enough[open_], enough[open_], (low[open_] + high[open_]) / 2
             )
@@ -175,7 +190,7 @@ class StateClasses:
 
 @dataclass
 class _Line:
-    """A design point that moves along ``way``. ``start`` is on the face that moves, within the rest.
+    """A design point that moves along ``way``. ``start`` is on the face that moves.
 
     ``chance`` is that of its other states, and ``total`` a first guess at what all moves give.
     """
@@ -190,9 +205,16 @@ class _Line:
     def to_origin(self) -> float:
         return float(-self.point.u @ self.way)
 
+    @cached_property
+    def narrowness(self) -> float:
+        """The point's own probability over that of a half-space as far away."""
+        return first_order_mass(replace(self.point, pins=()), NO_STATES) / float(
+            ndtr(-self.point.beta)
+        )
+
     def tail(self, moves: Array) -> Array:
         along = moves - self.to_origin
-        return np.asarray(
+        return self.narrowness * np.asarray(
             ndtr(-np.sqrt(np.maximum(self.point.beta**2 - self.to_origin**2, 0) + along**2))
         )
 

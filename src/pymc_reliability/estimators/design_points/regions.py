@@ -133,7 +133,10 @@ class RegionSearch:
             self.missing = missing if judge else self.missing
 
     def _explain(self, failures: Array) -> float:
-        wave, gains = 1 if self.problem.gradient_cost > _COSTLY else 3, list[float]()
+        wave, gains = (
+            3 if self.points and self.problem.gradient_cost <= _COSTLY else 1,
+            list[float](),
+        )
         depth, seen = np.zeros(len(failures)), 0
         untried = np.array([row.tobytes() not in self._tried for row in failures])
         while True:
@@ -146,7 +149,7 @@ class RegionSearch:
             recent = np.mean(gains[-max(_PATIENCE, wave) :]) if gains else 0.0
             missing = float(recent * len(open_) / hits / max(self.first_order_pf, 1e-300))
             cost = max(self._spent / max(self._searches, 1), 10 + self.problem.gradient_cost)
-            # Where searches are cheap, failures elsewhere are followed up although gains have ended.
+            # Where searches are cheap, failures elsewhere are followed although gains have ended.
             elsewhere = bool(np.any(depth[open_] < _ELSEWHERE))
             thorough = (
                 elsewhere and self.exploration.in_few_inputs and self._spent < self.eval_budget / 3
@@ -157,6 +160,9 @@ class RegionSearch:
             ridge = len(gains) >= _PATIENCE and missing > 0.05 and self._on_ridge()
             if (unaffordable and len(gains) >= self._patience) or ridge or seen >= _MOST_POINTS:
                 self.too_many_regions = ridge or missing > 0.3
+                return missing
+            if len(self._traced) > 1 and not any(point.converged for point in self.points):
+                self.too_many_regions = True  # the surface has more faces than can be followed
                 return missing
             if self.left < cost:
                 self.cut_short |= elsewhere and len(gains) < self._patience
@@ -171,7 +177,7 @@ class RegionSearch:
             self.cut_short |= bool(np.any(np.isnan(found) & far)) and len(gains) < self._patience
             self._traced += ends[far & ~np.isnan(found)].tolist()
             gains += np.nan_to_num(found).tolist()
-            wave = min(2 * wave, 4 if len(gains) < _PATIENCE else 32)
+            wave = min(2 * wave, 4 if len(gains) < _PATIENCE else 32) if any(ends) else 1
 
     @property
     def _patience(self) -> int:
@@ -232,7 +238,9 @@ class RegionSearch:
     def _search_classes(self) -> None:
         before = len(self.points)
         while len(self.points) < _MOST_POINTS and self._classes.extend(self.left):
-            pass
+            if starts := self._classes.starts:
+                self._classes.starts = []
+                self.descend_from(np.array(starts)[self.known.deepest(np.array(starts)) < 1])
         self._told.update(range(before, len(self.points)))
 
     def _try_states_nearby(self) -> None:
@@ -241,10 +249,6 @@ class RegionSearch:
         for point in (each for each in likeliest if len(self.states) and each.direction.any()):
             u = short_of(self.exploration.rng, point, self.states, int(min(80, self.left / 10)))
             self.explain(u[self._counted(u) <= 0], judge=False)
-        for point in likeliest[: bool(len(self.states))]:
-            held = self.states.scores(self.states.first_of(point.pins))
-            u = in_other_states(self.states, self.states.joined(held, point.as_wedge.mean))
-            self.descend_from(u[self.known.deepest(u) < 1])
 
     def _counted(self, u: Array) -> Array:
         self._spent += len(u)
@@ -292,20 +296,19 @@ class RegionSearch:
         return found
 
     @property
-    def explained_draws(self) -> int:
-        """How many widened draws failed, if each is accounted for; else 0.
+    def explains_draws(self) -> bool:
+        """Whether each widened draw that failed is accounted for.
 
-        One is accounted for if it lies in or beside a known region. The others are too, if several
-        of them were followed and each led to a design point, as the flank of a curved region does.
+        It is if it lies in or beside a known region. The others are too, if several of them were
+        followed and each led to a design point, as the flank of a curved region does.
         """
-        exploration = self.exploration
-        failures = exploration.u[(exploration.g <= 0) & exploration.drawn]
-        strays = np.count_nonzero(self.known.deepest(failures) < _ELSEWHERE)
+        failures = self.exploration.failed_draws
+        strays = int(np.count_nonzero(self.known.deepest(failures) < _ELSEWHERE))
         traced = len(self._traced) >= min(self._patience, strays) and all(self._traced)
-        return len(failures) * (strays <= len(failures) / 200 or traced)
+        return bool(strays <= len(failures) / 200 or traced)
 
     def overall_direction(self) -> Array | None:
-        """The direction in which g falls at the medians, if it has one."""
+        """The direction in which g falls at the medians, or else on the whole, if it has one."""
         if (
             not np.isfinite(self.g_origin)
             or self.problem.remaining < 10 * self.problem.gradient_cost
@@ -314,7 +317,7 @@ class RegionSearch:
         slope = self.states.split(
             self.problem.gradient(self._medians[None], np.array([self.g_origin]))[0]
         )[1]
-        return -slope / size if 0 < (size := length(slope)) < np.inf else None
+        return -slope / size if 0 < (size := length(slope)) < np.inf else self.exploration.trend()
 
     def undefined_region(self) -> DesignPoint | None:
         """Where g turns NaN along the input that most often makes it so."""

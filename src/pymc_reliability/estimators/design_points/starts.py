@@ -58,7 +58,7 @@ def _from_medians(dim: int) -> Search[DesignPoint | None]:
 def _beyond_branches(
     exploration: Exploration, branches: Branches, eval_budget: float
 ) -> tuple[Array, Array]:
-    """A point just inside each branch that is in reach, by Newton's method, and the normal there."""
+    """A point just inside each branch that is in reach, by Newton's method, and its normal."""
     problem, states = exploration.problem, exploration.states
     eval_budget = min(eval_budget, problem.remaining)
     count = (

@@ -188,8 +188,8 @@ class SubspaceSearch:
             else float(np.clip(low / 2 + high / 2, low, max(low, 0) * 1e3 + 1e30))
         )
         z = states.split(a)[0]
-        ends = (states.split(each)[1] for each in (inside, outside))
-        edge = yield from at_scores(crossing(*ends, low, high, level), states, z)
+        inside, outside = (states.split(each)[1] for each in (inside, outside))
+        edge = yield from at_scores(crossing(inside, outside, low, high, level), states, z)
         normal = None
         if edge.is_jump and branches is not None:
             normal = branches.normal_between(
@@ -210,7 +210,7 @@ class SubspaceSearch:
         elif len(known) >= min(_FEW_DIRECTIONS, self._most) and self._fits < len(known):
             self._give_up()
         elif len(known) == self._most:
-            # Sampling is unbiased in any subspace, and one that nearly all points fit is still good.
+            # Sampling is unbiased in any subspace, and one that nearly all points fit is good.
             self._futile += 1
             if self._fits < 30 * self._futile + 10 * len(known):
                 self._give_up()

@@ -156,7 +156,7 @@ def fit_gaussian(
 
 
 def updated_gaussian(old: Gaussian, u: Array, weights: Array, effective_samples: float) -> Gaussian:
-    """In few dimensions: a full fit, in which ``old`` counts as a few points, so a thin shape stays thin."""
+    """A full fit for few dimensions. ``old`` counts as a few points, so a thin shape stays thin."""
     dim, ess = u.shape[1], min(effective_size(weights), effective_samples)
     if not dim:
         return old

@@ -68,7 +68,7 @@ class Region:
 
     @property
     def _wider(self) -> float:
-        """Every direction that is widened costs efficiency, so the more there are the less each is."""
+        """Every direction that is widened costs efficiency, so among many each is less so."""
         dim = len(self.shape.mean)
         return float(1 + 1.5 / np.sqrt(dim + 2) / max(1.0, np.sqrt(dim / 30)))
 
@@ -233,7 +233,9 @@ def _fitted(
         min(effective_size(weights), effective_samples),
     )
     doubt = np.clip(2 * counts / ess, 0.03, 0.5)
-    return replace(shape, chances=(1 - doubt) * seen + doubt * states.flattened(1.5))
+    return replace(
+        shape, chances=(1 - doubt) * seen + doubt * states.normalised(np.sqrt(states.chance))
+    )
 
 
 def _tempered(weights: Array, share: Array) -> Array:

@@ -63,8 +63,10 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
         search = self.search
         guide = None if guide is None else self._projected(guide)
         # Design points say little of a region that curves around the origin, as a sphere's outside.
-        partial = search.too_many_regions or (
-            guide is not None and guide.pf > _FAR_MORE * search.first_order_pf
+        partial = (
+            search.too_many_regions
+            or not search.points
+            or (guide is not None and guide.pf > _FAR_MORE * search.first_order_pf)
         )
         # Among many inputs, a part of the design points is a worse start than none.
         usable = search.exploration.in_few_inputs or not partial

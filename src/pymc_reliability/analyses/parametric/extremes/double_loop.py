@@ -11,8 +11,8 @@ from pymc_reliability.core.estimate import Estimate
 
 # Points along each axis, by the number of axes, so that a grid takes under ten runs.
 _GRID_POINTS = {1: 5, 2: 3, 3: 2}
-# After this many halvings, neighbours differ by less than their noise.
-_REFINEMENTS = 3
+# Steps are halved this often, and on a sharp peak until neighbours differ by _FLAT in log pf.
+_REFINEMENTS, _MOST_REFINEMENTS, _FLAT = 3, 7, 0.03
 
 
 def expected_runs(size: int) -> int:
@@ -20,7 +20,10 @@ def expected_runs(size: int) -> int:
     if not size:
         return 1
     return (
-        _GRID_POINTS.get(size, 1) ** size + (2 * size if size > 2 else 4) + 2 * _REFINEMENTS * size
+        _GRID_POINTS.get(size, 1) ** size
+        + (2 * size if size > 2 else 4)
+        + 2 * _REFINEMENTS * size
+        + 4 * (size == 1)
     )
 
 
@@ -73,10 +76,24 @@ class OuterLoop:
             self.covered &= self._try(self._along(box, axis, values))
         if not self.best[1].found_failure:
             return
-        for step in (1 / 16 if box.size == 1 else 1 / 4) / 2 ** np.arange(_REFINEMENTS):
+        for done in range(_MOST_REFINEMENTS):
+            step, before = (1 / 16 if box.size == 1 else 1 / 4) / 2**done, len(self.visited)
             for axis in box.free:
                 values = self.best[0][axis] + step * box.width[axis] * np.array([-1, 1])
                 self._try(self._along(box, axis, values))
+            if done + 1 >= _REFINEMENTS and not self._is_sharp(box, before):
+                break
+
+    def _is_sharp(self, box: Box, first: int) -> bool:
+        """Whether the best point is inside the box, and pf falls steeply around it."""
+        assert self.best is not None
+        point, best = self.best
+        drops = [
+            merit(best, self.side) - merit(other, self.side) - noise(best) - noise(other)
+            for _, other in list(self.visited.values())[first:]
+        ]
+        inside = np.any((box.lower < point) & (point < box.upper))
+        return bool(inside and max(drops, default=0.0) > _FLAT)
 
     def challenge(self, box: Box, axes: Array) -> None:
         """Try the middle and the far face of axes that were taken to be monotone."""
