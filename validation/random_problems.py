@@ -9,6 +9,7 @@ shapes that tuning never sees.
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -146,3 +147,23 @@ def _counts(rng, dim):
     counts[2:] = np.minimum(counts[2:], _MOST_SLOW)
     counts[0] += dim - counts.sum()
     return {name: int(count) for name, count in zip(MARGINALS, counts, strict=True) if count}
+
+
+class Verdict(NamedTuple):
+    ratio: float
+    covered: bool
+    warned: bool
+    n_evals: int
+
+    @property
+    def is_silent_miss(self):
+        return self.ratio < 0.5 and not self.covered and not self.warned
+
+
+def judged(problem, model, seed, **options):
+    """One default estimate against the exact pf."""
+    dt = pmr.estimate("g", model=model, random_seed=seed, progressbar=False, **options)
+    low, high = np.quantile(dt["posterior"]["pf"], [0.025, 0.975])
+    found = dt["estimate"]
+    covered, warned = bool(low <= problem.pf <= high), dt.attrs["status"] != "ok"
+    return Verdict(float(found["pf"]) / problem.pf, covered, warned, int(found["n_evals"]))
