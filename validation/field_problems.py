@@ -67,7 +67,7 @@ def wind_sectors():
 def fault_tree(seed, events=30):
     """Random gates over basic events, of which four feed several gates."""
     rng = np.random.default_rng(seed)
-    chances = 10 ** rng.uniform(-4, -1.3, events)
+    chances = 10 ** rng.uniform(-3, -1, events)
     basic = [
         pm.Deterministic(f"e{i}", 0.5 - pm.Bernoulli(f"x{i}", p)) for i, p in enumerate(chances)
     ]
@@ -79,7 +79,12 @@ def fault_tree(seed, events=30):
         members, nodes = nodes[:size], nodes[size:]
         if rng.random() < 0.5:
             members.append((basic[which := rng.integers(4)], 1.0 * shared[:, which]))
-        k = 1 if not nodes else rng.choice([1, 2, len(members)], p=[0.35, 0.4, 0.25])
+        # Gates over basic events are mostly ors, and redundancy above them makes failure rare.
+        k = (
+            rng.choice([1, 2], p=[0.7, 0.3])
+            if len(nodes) > events / 4
+            else min(len(members), rng.integers(2, 4))
+        )
         counts = np.eye(len(members) + 1)[:1].repeat(16, axis=0)
         for _, p in members:
             counts = counts * (1 - p[:, None]) + np.roll(counts, 1, axis=1) * p[:, None]

@@ -19,7 +19,7 @@ PROPOSAL = f"{ESTIMATORS}.weighting.region_proposal.RegionProposal"
 
 
 def nothing(*args):
-    return None
+    return False
 
 
 def as_it_is(point, failure):
@@ -41,6 +41,7 @@ PARTS = {
     "a region's extent": (f"{ESTIMATORS}.design_points.local_search.measured", as_it_is),
     "searches from heavy weights": (f"{PROPOSAL}._explain_heavy", nothing),
     "patches": (f"{PROPOSAL}._patch", nothing),
+    "the narrowing run": (f"{ESTIMATORS}.standard_normal.RegionSurvey.narrowing", lambda *_: None),
     "the subset run's failures": (f"{ESTIMATORS}.standard_normal.RegionSurvey.learn_from", nothing),
 }
 

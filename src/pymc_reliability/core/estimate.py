@@ -8,6 +8,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import upper_bound
+from pymc_reliability.core.states import Pins
 from pymc_reliability.core.status import StatusWarning
 
 
@@ -75,7 +76,7 @@ class DesignPoint:
     beta: float
     converged: bool
     wedge: Wedge | None = None
-    pins: tuple[int, ...] = ()
+    pins: Pins = ()
 
     @property
     def as_wedge(self) -> Wedge:

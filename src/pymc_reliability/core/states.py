@@ -1,12 +1,17 @@
 """Discrete inputs, each of whose states is an interval of one column of u."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from pymc_reliability.core.arrays import Array
+
+# Groups of states, of each of which one must hold. No two groups share a column.
+type Pins = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,25 +73,47 @@ class States:
         """What a wider spread is to a normal: the probabilities to the power 1 / scale²."""
         return self.normalised(self.chance ** (max(scale, 1.0) ** -2)) if len(self) else None
 
-    def allowed(self, pins: tuple[int, ...]) -> Array:
-        """Which states may hold: those in ``pins``, and all of each column that has none there."""
-        allowed = np.isin(self.owner, self.owner[list(pins)], invert=True)
-        allowed[list(pins)] = True
-        return allowed
+    def chance_of(self, pins: Pins) -> float:
+        """A little too high where a group spans several columns, whose states can coincide."""
+        return float(np.prod([self.chance[list(group)].sum() for group in pins]))
 
-    def chance_of(self, pins: tuple[int, ...]) -> float:
-        totals = np.bincount(self.owner[list(pins)], self.chance[list(pins)])
-        return float(np.prod(totals[totals > 0]))
-
-    def pinned(self, pins: tuple[int, ...]) -> Array | None:
-        """The probabilities given that only ``pins`` hold in their columns."""
-        return self.normalised(self.chance * self.allowed(pins)) if pins else None
-
-    def first_of(self, pins: tuple[int, ...]) -> Array:
-        """For each column its first state in ``pins``, or else its likeliest."""
-        held, backward = self.likeliest.copy(), list(pins[::-1])
-        held[self.owner[backward]] = backward
+    def first_of(self, pins: Pins) -> Array:
+        """A state for each column: the first of each group, and otherwise the likeliest."""
+        held, firsts = self.likeliest.copy(), [group[0] for group in pins]
+        held[self.owner[firsts]] = firsts
         return held
+
+    def log_counts(self, held: Array, each: Sequence[Pins]) -> Array:
+        """By row and for ``each``: the log of the number of ways in which its pins are met."""
+        groups = [group for pins in each for group in pins]
+        if not groups or not len(held):
+            return np.zeros((len(held), len(each)))
+        members = np.zeros((len(self.chance), len(groups)), dtype=np.float32)
+        for i, group in enumerate(groups):
+            members[list(group), i] = 1
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.indicators(held) @ members)
+        sizes = np.array([len(pins) for pins in each])
+        counts = np.zeros((len(held), len(each)))
+        counts[:, sizes > 0] = np.add.reduceat(logs, (np.cumsum(sizes) - sizes)[sizes > 0], axis=1)
+        return counts
+
+    def indicators(self, held: Array) -> sparse.csr_array:
+        entries = (
+            np.ones(held.size, dtype=np.float32),
+            held.ravel(),
+            np.arange(0, held.size + 1, len(self)),
+        )
+        return sparse.csr_array(entries, shape=(len(held), len(self.chance)))
+
+    def pin(self, rng: np.random.Generator, pins: Pins, z: Array) -> None:
+        """Bring about one state of each group in each row, in proportion to their chances."""
+        for group in map(np.array, pins):
+            so_far = np.cumsum(self.chance[group])
+            chosen = group[np.searchsorted(so_far, so_far[-1] * rng.random(len(z)))]
+            z[np.arange(len(z)), self.owner[chosen]] = self.scores(
+                chosen, rng.uniform(1e-9, 1 - 1e-9, len(z))
+            )
 
     def draw(self, rng: np.random.Generator, chances: Array, size: int) -> Array:
         """Scores whose states have these ``chances``, and that are normal within each state."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.estimators.cross_check import (
     CHECK_SETTINGS,
@@ -21,8 +20,8 @@ from pymc_reliability.estimators.cross_check import (
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
 from pymc_reliability.estimators.importance import Importance
-from pymc_reliability.estimators.input_law import InputLaw, SubsetRuns, Survey
-from pymc_reliability.estimators.levels.planning import planned_runs
+from pymc_reliability.estimators.input_law import InputLaw, Survey
+from pymc_reliability.estimators.levels.planning import RunKind, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
@@ -56,8 +55,8 @@ class Auto(Method):
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, law, budget)
 
-        check = checks_until_sure(rng, problem, law, survey)
-        fall_back = _FallBack(rng, problem, law, survey, check)
+        check, kind = checks_until_sure(rng, problem, law, survey)
+        fall_back = _FallBack(rng, problem, law, survey, check, kind)
         # Given data, counting the chains' failures then beats a ratio of two weighted sums.
         if check.pf > COMMON_FAILURE and not law.is_standard_normal:
             return fall_back.estimate(budget, "failure is common")
@@ -122,6 +121,7 @@ class _FallBack:
     law: InputLaw
     survey: Survey
     check: SubsetRun
+    kind: RunKind[Any]
 
     def estimate(
         self, budget: Budget, reason: str, given_up: ImportanceSampler | None = None
@@ -148,8 +148,7 @@ class _FallBack:
         if problem.remaining > 2 * CHECK_SETTINGS.least_draws:
             affordable = 1 + problem.remaining // (_LEAST_FALL_BACK_DRAWS * len(self.check.levels))
             budget = replace(budget, chains=int(max(min(budget.chains, affordable), 2)))
-            kind = SubsetRuns(CHECK_SETTINGS, self.law, NanAs(problem.limit_state, UNDEFINED))
-            runs = planned_runs(self.rng, problem, kind, budget, earlier=runs)
+            runs = planned_runs(self.rng, problem, self.kind, budget, earlier=runs)
         return _without_undefined(problem, runs)
 
     def _against_importance(self, estimate: Estimate, sampler: ImportanceSampler) -> Estimate:

@@ -1,19 +1,22 @@
 """Second opinions on an estimate, and what follows when they differ from it."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.core.widening import higher_by_decades, widened
-from pymc_reliability.estimators.input_law import InputLaw, Survey
+from pymc_reliability.estimators.input_law import InputLaw, SubsetRuns, Survey
+from pymc_reliability.estimators.levels.planning import RunKind, RunTask
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.susi.robust import is_lost
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 from pymc_reliability.estimators.weighting.weights import trustworthy
 
@@ -36,25 +39,49 @@ _DECADES_OF_DOUBT = 3.0
 CHECK_SETTINGS = LevelSettings(probe=False)
 
 
+class Check(NamedTuple):
+    """A subset run without its points where g is NaN, and the ``kind`` of run that it was."""
+
+    run: SubsetRun
+    kind: RunKind[Any]
+
+
 def subset_check(
     rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey, size: float = 1.0
-) -> SubsetRun:
-    """A small subset run. It reaches regions that a survey misses, and checks the estimate."""
+) -> Check:
+    """A small subset run. It reaches regions that a survey misses, and checks the estimate.
+
+    Descent on g passes some regions by. So if the survey has unexplained failures, a second run
+    starts from those and narrows the inputs, and the one that finds more is kept.
+    """
     problem.stage = "subset check"
     settings, draws, eval_budget = survey.check_design()
-    eval_budget = min(size * eval_budget, problem.remaining / 2)
-    tolerant = problem.view(NanAs(problem.limit_state, UNDEFINED))
-    run = law.subset_run(rng, tolerant, settings, int(size * draws), eval_budget)
-    defined = run.sample.select(run.sample.g != UNDEFINED)
-    survey.learn_from(run, defined)
-    return replace(run, sample=defined)
+    draws, eval_budget = int(size * draws), min(size * eval_budget, problem.remaining / 2)
+    tolerant = NanAs(problem.limit_state, UNDEFINED)
+    run = law.subset_run(rng, problem.view(tolerant), settings, draws, eval_budget)
+    check = Check(run, SubsetRuns(CHECK_SETTINGS, law, tolerant))
+    narrowing = survey.narrowing(tolerant, CHECK_SETTINGS)
+    if (
+        narrowing is not None
+        and (evaluations := min(2 * eval_budget, problem.remaining / 4)) > 8 * draws
+    ):
+        other = narrowing(RunTask(rng, 0, draws, evaluations, ()))
+        problem.charge(other.n_evals)
+        if (
+            not is_lost(other)
+            and errors_apart(other.pf, other.cov, max(run.pf, TINY), min(run.cov, 2)) > 1.5
+        ):
+            check = Check(other, narrowing)
+    defined = check.run.sample.select(check.run.sample.g != UNDEFINED)
+    survey.learn_from(check.run, defined)
+    return check._replace(run=replace(check.run, sample=defined))
 
 
 def checks_until_sure(
     rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey
-) -> SubsetRun:
+) -> Check:
     """Look further, and make larger subset runs, until one of the two can confirm an estimate."""
-    check, size = subset_check(rng, problem, law, survey), 1.0
+    (check, kind), size = subset_check(rng, problem, law, survey), 1.0
     while not (survey.confirmation or check.cov <= _TELLING_COV):
         wanted = _GROWTH * check.n_evals
         survey.look_further(min(wanted, problem.remaining / 3))
@@ -70,8 +97,8 @@ def checks_until_sure(
         ):
             break
         size *= _GROWTH
-        check = subset_check(rng, problem, law, survey, size)
-    return check
+        check, kind = subset_check(rng, problem, law, survey, size)
+    return Check(check, kind)
 
 
 def errors_apart(a: float, cov_a: float, b: float, cov_b: float) -> float:

@@ -50,7 +50,7 @@ class Importance(DrawingMethod):
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, law, budget, draws=self.draws)
         sure = survey.confirmation and not (survey.needs_guide or survey.cut_short)
-        check = None if sure else checks_until_sure(rng, problem, law, survey)
+        check = None if sure else checks_until_sure(rng, problem, law, survey).run
         proposal = survey.proposal(None if check is None else check.sample)
         sampler = ImportanceSampler(rng, problem, proposal, budget)
         sampler.adapt()

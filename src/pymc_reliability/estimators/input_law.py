@@ -54,6 +54,10 @@ class Survey(ABC):
     def confirmation(self) -> str | None:
         """What shows, apart from any subset run, that no likely region is missing, if anything."""
 
+    def narrowing(self, limit_state: LimitState, settings: LevelSettings) -> RunKind[Any] | None:
+        """Runs that follow the widened draws' failures inward, if design points do not hold them."""
+        return None
+
     def excludes_others(self, pf: float) -> bool:
         """Whether it would have met an unbounded region of this probability, and met none."""
         return False

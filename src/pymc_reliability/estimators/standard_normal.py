@@ -1,6 +1,7 @@
 """Independent standard normal inputs: the law of u in every model without data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -8,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.cross_check import (
     CHECK_SETTINGS,
@@ -19,8 +21,10 @@ from pymc_reliability.estimators.design_points.exploration import Batch
 from pymc_reliability.estimators.design_points.finder import FailureFinder, SearchBudgets
 from pymc_reliability.estimators.design_points.regions import RegionSearch
 from pymc_reliability.estimators.input_law import CheckDesign, InputLaw, Survey
+from pymc_reliability.estimators.levels.planning import RunKind
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
+from pymc_reliability.estimators.susi.robust import narrowing_runs
 from pymc_reliability.estimators.weighting.region_mixture import RegionMixture
 from pymc_reliability.estimators.weighting.region_proposal import RegionProposal
 
@@ -117,6 +121,13 @@ class RegionSurvey(Survey):
         if count < _CONVINCING_FAILURES or not self.search.explains_draws:
             return None
         return f"Of the widened draws {count:,} failed, and all belong to the known regions."
+
+    def narrowing(self, limit_state: LimitState, settings: LevelSettings) -> RunKind[Any] | None:
+        exploration = self.search.exploration
+        # In few inputs, the draws' own weights show what such failures are worth.
+        if exploration.in_few_inputs or self.search.strays < 3:
+            return None
+        return narrowing_runs(limit_state, settings, exploration.scale)
 
     def excludes_others(self, pf: float) -> bool:
         beta = -ndtri(min(pf, 0.5))

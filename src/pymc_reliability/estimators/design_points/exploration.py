@@ -43,7 +43,7 @@ class Exploration:
         self.u, self.g = np.empty((0, problem.dim)), np.empty(0)
         # Which rows are draws, and so have a weight.
         self.drawn = np.empty(0, dtype=bool)
-        self.scale = 1.0
+        self.scale, self._limit = 1.0, np.inf
 
     def absorb(self, *batches: Batch) -> None:
         self.batches += batches
@@ -62,6 +62,7 @@ class Exploration:
 
     def sample(self, size: int, scale: float) -> Array:
         u = scale * self.rng.standard_normal((size, self.problem.dim - len(self.states)))
+        np.clip(u, -self._limit, self._limit, out=u)
         chances = self.states.flattened(scale)
         return (
             u
@@ -76,16 +77,15 @@ class Exploration:
         if size < 1:
             return 0.0
         u = self.sample(size, scale)
-        g = self.problem.tolerant(u)
+        g = np.array(self.problem.tolerant(u))
         if scale == 1 and np.isnan(g).mean() > UNDEFINED_SHARE * np.mean(g <= 0):
             raise self.problem.undefined_at(u[np.isnan(g)][0])
+        lost = np.flatnonzero(~np.isfinite(g) & (np.abs(u).max(axis=1) > SAFE_SCORE))
+        if len(lost) and not self.in_few_inputs and self.problem.remaining > 5 * size:
+            # Among many inputs one is often that far out, and would blind the draw to the others.
+            self._limit, u[lost] = SAFE_SCORE, np.clip(u[lost], -SAFE_SCORE, SAFE_SCORE)
+            g[lost] = self.problem.tolerant(u[lost])
         self.absorb(Batch(u, g, scale))
-        lost = np.flatnonzero(~np.isfinite(g))
-        lost = lost[np.abs(u[lost]).max(axis=1, initial=0.0) > SAFE_SCORE]
-        if len(lost) > size / 2 and self.problem.remaining > 10 * size:
-            # Among many inputs one is always that far out, and would blind every draw.
-            self.visit(np.clip(u[lost], -SAFE_SCORE, SAFE_SCORE))
-            g = np.append(np.delete(g, lost), self.batches[-1].g)
         return float(np.mean(g <= 0) + 0.25 * np.mean(np.isnan(g)))
 
     def run(self, eval_budget: float) -> "Exploration":

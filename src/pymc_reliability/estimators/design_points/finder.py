@@ -98,7 +98,7 @@ class FailureFinder:
         states, points = self.space.own_states, []
         for point in self.search.points:
             z = np.zeros(len(states))
-            pins = [state for state in states.first_of(point.pins) if state in point.pins]
+            pins = [group[0] for group in point.pins]
             z[states.owner[pins]] = np.clip(
                 0.0,
                 *(end[pins] + side * 1e-9 for end, side in zip(states.ends, (1, -1), strict=True)),

@@ -28,15 +28,18 @@ class KnownPoints:
     def __init__(self, dim: int, states: States) -> None:
         self.states, self.points = states, list[DesignPoint]()
         self.masses, self._u = np.empty(0), np.empty((0, dim - len(states)))
-        self._allowed = np.empty((0, len(states.chance)), dtype=bool)
 
     def holds(self, point: DesignPoint) -> bool:
         return any(point is each for each in self.points)
 
-    def _distances(self, u: Array, states: Array) -> Array:
-        """To each point that allows all those ``states``."""
-        applies = self._allowed[:, states].all(axis=1)
-        return np.where(applies, np.linalg.norm(self._u - u, axis=1), np.inf)
+    def _distances(self, u: Array, held: Array) -> Array:
+        """To each point that is near, and whose pins the ``held`` states meet."""
+        distances = np.linalg.norm(self._u - u, axis=1)
+        near, present = np.flatnonzero(distances <= _COVERED), set(held.tolist())
+        for i in near if present else ():
+            if any(present.isdisjoint(group) for group in self.points[i].pins):
+                distances[i] = np.inf
+        return distances
 
     def converged_near(self, u: Array, held: Array) -> DesignPoint | None:
         near = np.flatnonzero(self._distances(u, held) < _SAME_POINT)
@@ -44,15 +47,16 @@ class KnownPoints:
 
     def add(self, point: DesignPoint) -> float:
         """Keep a point if it is new, and return the probability that it adds."""
-        allowed, mass = self.states.allowed(point.pins), first_order_mass(point, self.states)
-        distances = self._distances(point.u, allowed)
+        mass = first_order_mass(point, self.states)
+        distances = self._distances(point.u, self.states.first_of(point.pins))
         for i in np.flatnonzero(distances < _SAME_POINT):
             other = self.points[i]
             if other.pins == point.pins and point.converged and not other.converged:
                 self.points[i], self._u[i], self.masses[i] = point, point.u, mass
-            return 0.0
+            if all(any(set(own) <= set(group) for own in point.pins) for group in other.pins):
+                return 0.0
         self.points.append(point)
-        self._u, self._allowed = np.vstack([self._u, point.u]), np.vstack([self._allowed, allowed])
+        self._u = np.vstack([self._u, point.u])
         self.masses = np.append(self.masses, mass)
         return mass if point.converged and np.all(distances > _COVERED) else 0.0
 
@@ -68,9 +72,8 @@ class KnownPoints:
             if point.wedge is not None:
                 outside = (point.wedge.distance_outside(u) - _SLACK) / _FAR_OUTSIDE
                 depths[:, i] = np.minimum(depths[:, i], 1 - outside)
-        for column in held.T:
-            depths *= self._allowed[first:, column].T
-        return np.asarray(depths)
+        met = np.isfinite(self.states.log_counts(held, [point.pins for point in points]))
+        return np.asarray(depths * met)
 
     def deepest(self, u: Array, first: int = 0) -> Array:
         return np.asarray(self.depths(u, first).max(axis=1, initial=0.0))

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
-from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.core.states import NO_STATES, Pins, States
 from pymc_reliability.estimators.design_points.known_points import KnownPoints, first_order_mass
 from pymc_reliability.estimators.design_points.queries import length, unit
 
@@ -63,7 +63,7 @@ class StateClasses:
         }
         # Failures in states that are few enough to get a search each.
         self.starts: list[Array] = []
-        self._done: list[tuple[int, tuple[int, ...], Array, Array]] = []
+        self._done: list[tuple[int, Pins, Array, Array]] = []
 
     def extend(self, evaluations: float) -> bool:
         """Add the classes of the likeliest point that has not had them, if there is one."""
@@ -71,8 +71,8 @@ class StateClasses:
         worth = len(self._inputs) and len(self._done) < _MOST_TURNS
         for i in np.argsort(-known.masses) if worth else ():
             point = known.points[i]
-            for column in np.intersect1d(self._inputs, owner[list(point.pins)]):
-                rest = tuple(sorted(state for state in point.pins if owner[state] != column))
+            for column in np.intersect1d(self._inputs, owner[[group[0] for group in point.pins]]):
+                rest = tuple(sorted(group for group in point.pins if owner[group[0]] != column))
                 own = np.flatnonzero(owner == column)
                 first = all(each[0] != column for each in self._done)
                 matters = first or known.masses[i] > _NEGLIGIBLE / 10 * known.masses.sum()
@@ -90,7 +90,7 @@ class StateClasses:
                     return True
         return False
 
-    def _is_done(self, point: DesignPoint, column: int, rest: tuple[int, ...]) -> bool:
+    def _is_done(self, point: DesignPoint, column: int, rest: Pins) -> bool:
         """Whether it lies on a line along which a like point has been moved."""
         for other, pins, apex, way in self._done:
             offset = point.u - apex
@@ -121,9 +121,7 @@ class StateClasses:
         ]
         return int(np.argmax(changes))
 
-    def _add_classes(
-        self, point: DesignPoint, own: Array, rest: tuple[int, ...], evaluations: float
-    ) -> None:
+    def _add_classes(self, point: DesignPoint, own: Array, rest: Pins, evaluations: float) -> None:
         column, wedge = int(self._states.owner[own[0]]), point.as_wedge
         pilot = own[:: 1 if len(own) <= FEW_STATES else 1 + len(own) // _PILOT_STATES]
         edge = wedge.edges[self._moved_edge(point, pilot)]
@@ -154,7 +152,7 @@ class StateClasses:
             members = members[np.argsort(moves[members])]
             classes.append(np.concatenate([groups[i] for i in members]))
             moved = line.at(moves[members[0]])
-            self._known.add(replace(moved, pins=(*rest, *classes[-1].tolist())))
+            self._known.add(replace(moved, pins=(*rest, tuple(classes[-1].tolist()))))
         if is_new:
             self._classes[column].append((way, classes))
 

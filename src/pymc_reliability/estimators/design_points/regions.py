@@ -302,10 +302,14 @@ class RegionSearch:
         It is if it lies in or beside a known region. The others are too, if several of them were
         followed and each led to a design point, as the flank of a curved region does.
         """
-        failures = self.exploration.failed_draws
-        strays = int(np.count_nonzero(self.known.deepest(failures) < _ELSEWHERE))
+        strays = self.strays
         traced = len(self._traced) >= min(self._patience, strays) and all(self._traced)
-        return bool(strays <= len(failures) / 200 or traced)
+        return strays <= len(self.exploration.failed_draws) / 200 or traced
+
+    @property
+    def strays(self) -> int:
+        """How many widened draws failed far from every known region."""
+        return int(np.count_nonzero(self.known.deepest(self.exploration.failed_draws) < _ELSEWHERE))
 
     def overall_direction(self) -> Array | None:
         """The direction in which g falls at the medians, or else on the whole, if it has one."""

@@ -49,13 +49,19 @@ def _member(limit_state: LimitState, y: float) -> LimitState:
     return Widened(limit_state, np.exp(-y)) if y else limit_state
 
 
-def _lost(trace: Trace) -> bool:
+def is_lost(trace: Trace) -> bool:
     return not len(trace.y) or trace.y[-1] < 0 or trace.ending == "stalled"
 
 
 class _NarrowingRuns(SusiRuns):
     def gives_up(self, first: Trace) -> bool:
-        return _lost(first)
+        return is_lost(first)
+
+
+def narrowing_runs(limit_state: LimitState, settings: LevelSettings, scale: float) -> SusiRuns:
+    """Runs that start with the inputs widened by ``scale``."""
+    family = Family(partial(_member, limit_state), (-np.log(scale), 0.0), "-log(scale)")
+    return _NarrowingRuns(settings, family, SMALLEST_PROBABILITY)
 
 
 def robust_subset(
@@ -72,11 +78,9 @@ def robust_subset(
     if not np.any(np.mean(exploration.failures**2, axis=1) > 0.8):
         raise ScalingFails("no widened draw failed")
     problem.stage = "robust subset simulation"
-    member = partial(_member, problem.limit_state)
-    family = Family(member, (-np.log(exploration.scale), 0.0), "-log(scale)")
-    kind = _NarrowingRuns(settings, family, SMALLEST_PROBABILITY)
+    kind = narrowing_runs(problem.limit_state, settings, exploration.scale)
     traces = planned_runs(rng, problem, kind, budget, reserved_evals)
-    runs = [each for each in traces if not _lost(each)]
+    runs = [each for each in traces if not is_lost(each)]
     if not runs and traces[0].ending == "max_evals":
         short = replace(traces[0], sample=FailureSample.empty(problem.dim))
         return pool(rng, [short], settings, budget)

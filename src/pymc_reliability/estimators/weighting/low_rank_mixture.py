@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import log_ndtr, ndtri_exp
 
 from pymc_reliability.core.arrays import TINY, Array, effective_size
-from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.core.states import NO_STATES, Pins, States
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class Gaussian:
     """Variance ``variances`` along the orthonormal rows of ``axes``, and ``base`` across them.
 
     With a ``floor`` it is the standard normal beyond that value of its one axis. It covers the
-    continuous inputs, and the discrete ones have the ``chances`` of their states, or their own.
+    continuous inputs. The discrete ones have other ``chances`` for their states, or meet ``pins``.
     """
 
     mean: Array
@@ -25,14 +24,15 @@ class Gaussian:
     variances: Array
     floor: float | None = None
     chances: Array | None = None
+    pins: Pins = ()
 
     @classmethod
     def sphere(cls, mean: Array, variance: float = 1.0, chances: Array | None = None) -> "Gaussian":
         return cls(mean, variance, np.empty((0, len(mean))), np.empty(0), chances=chances)
 
     @classmethod
-    def half_space(cls, axis: Array, floor: float, chances: Array | None = None) -> "Gaussian":
-        return cls(np.zeros(len(axis)), 1.0, axis[None], np.ones(1), floor, chances)
+    def half_space(cls, axis: Array, floor: float, pins: Pins = ()) -> "Gaussian":
+        return cls(np.zeros(len(axis)), 1.0, axis[None], np.ones(1), floor, pins=pins)
 
     def draw(self, z: Array) -> Array:
         along = z @ self.axes.T
@@ -68,10 +68,19 @@ class LowRankMixture:
         self._cut = np.flatnonzero([c.floor is not None for c in components])
         self._floors = np.array([c.floor for c in components if c.floor is not None])
         self._constant[self._cut] += 2 * log_ndtr(-self._floors)
-        self._tilts = np.zeros((len(states.chance), len(components)))
-        for i, component in enumerate(components):
-            if component.chances is not None:
-                self._tilts[:, i] = np.log(np.maximum(component.chances, TINY) / states.chance)
+        self._tilted = np.flatnonzero([c.chances is not None for c in components])
+        self._tilts = np.transpose(
+            [
+                np.log(np.maximum(c.chances, TINY) / states.chance)
+                for c in components
+                if c.chances is not None
+            ]
+        )
+        # A region's layers share their pins.
+        numbers: dict[Pins, int] = {}
+        self._pin_set = [numbers.setdefault(c.pins, len(numbers)) for c in components]
+        self._pins = list(numbers)
+        self._constant += 2 * np.log([states.chance_of(pins) for pins in self._pins])[self._pin_set]
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Draws in the order of the components, each with very nearly its expected number."""
@@ -84,6 +93,7 @@ class LowRankMixture:
                 u[start:stop] = component.draw(u[start:stop])
                 if component.chances is not None:
                     z[start:stop] = self.states.draw(rng, component.chances, stop - start)
+                self.states.pin(rng, component.pins, z[start:stop])
         return self.states.joined(z, u)
 
     def log_ratios(self, u: Array) -> Array:
@@ -97,17 +107,18 @@ class LowRankMixture:
             distance[:, self._cut] += np.where(along[:, first[self._cut]] < self._floors, np.inf, 0)
         ratios = -0.5 * (distance + self._constant)
         if z.size:
-            rows = np.arange(0, z.size + 1, len(self.states))
-            held = np.ones(z.size), self.states.of(z).ravel(), rows
-            ratios += sparse.csr_array(held, shape=(len(z), len(self._tilts))) @ self._tilts
+            held = self.states.of(z)
+            ratios += self.states.log_counts(held, self._pins)[:, self._pin_set]
+            if len(self._tilted):
+                ratios[:, self._tilted] += self.states.indicators(held) @ self._tilts
         return ratios
 
     def shares(self, u: Array) -> tuple[Array, Array]:
         """Each component's share of the density at each row, and the log importance weights."""
         log_parts = self.log_ratios(u) + np.log(np.maximum(self.weights, 1e-300))
-        top = log_parts.max(axis=1, keepdims=True)
+        top = np.maximum(log_parts.max(axis=1, keepdims=True), -1e300)
         parts = np.exp(log_parts - top)
-        total = parts.sum(axis=1, keepdims=True)
+        total = np.maximum(parts.sum(axis=1, keepdims=True), TINY)
         return parts / total, -(top + np.log(total))[:, 0]
 
     def importance_weights(self, u: Array) -> Array:

@@ -31,33 +31,30 @@ _HALF_SPACE_SHARE = 0.4
 class Region:
     """Part of the failure set. ``axis`` is its design direction, if that is known exactly.
 
-    ``floor`` is the distance of its tangent plane. ``pins`` are the discrete states that it needs.
+    ``floor`` is the distance of its tangent plane.
     """
 
     shape: Gaussian
     weight: float
     axis: Array | None = None
     floor: float | None = None
-    pins: tuple[int, ...] = ()
 
     @classmethod
-    def at(cls, point: DesignPoint, weight: float, states: States) -> "Region":
+    def at(cls, point: DesignPoint, weight: float) -> "Region":
         """The shape of the half-space behind a design point."""
-        chances, direction = states.pinned(point.pins), point.direction
+        pins, direction = point.pins, point.direction
         if not direction.any():
-            return cls(Gaussian.sphere(point.u, 1.0, chances), weight, pins=point.pins)
+            return cls(replace(Gaussian.sphere(point.u), pins=pins), weight)
         if point.wedge is not None:
-            shape = Gaussian(point.wedge.mean, 1.0, *point.wedge.spread, chances=chances)
-            return cls(shape, weight, direction, pins=point.pins)
+            shape = Gaussian(point.wedge.mean, 1.0, *point.wedge.spread, pins=pins)
+            return cls(shape, weight, direction)
         depth = 1 / (max(point.beta, 0.0) + 1.2)
         variance = np.array([depth**2 if point.converged else 0.5])
-        shape = Gaussian(
-            point.u + depth * direction, 1.0, direction[None], variance, chances=chances
-        )
+        shape = Gaussian(point.u + depth * direction, 1.0, direction[None], variance, pins=pins)
         # In many dimensions a stand-in is near only if it points the right way, and a refit
         # from a few samples would lose that direction in their noise.
         axis = direction if point.converged or len(point.u) > 30 else None
-        return cls(shape, weight, axis, point.beta if point.converged else None, point.pins)
+        return cls(shape, weight, axis, point.beta if point.converged else None)
 
     def loose(self) -> Gaussian:
         shape, wider = self.shape, self._wider
@@ -89,7 +86,7 @@ class Region:
         )
         if self.floor is None or self.axis is None:
             return list(zip((close, self.loose(), unit), shares, strict=True))
-        exact = Gaussian.half_space(self.axis, self.floor, shape.chances)
+        exact = Gaussian.half_space(self.axis, self.floor, shape.pins)
         shares = np.append((1 - _HALF_SPACE_SHARE) * shares, _HALF_SPACE_SHARE)
         return list(zip((close, self.loose(), unit, exact), shares, strict=True))
 
@@ -157,7 +154,7 @@ def _regions_at(points: Sequence[DesignPoint], states: States) -> list[Region]:
     # First-order weights can be far off, so they are flattened.
     weights = np.exp(0.7 * log_mass)
     return [
-        Region.at(point, weight / weights.sum(), states)
+        Region.at(point, weight / weights.sum())
         for point, weight, log in zip(points, weights, log_mass, strict=True)
         if log >= least
     ]
@@ -208,7 +205,7 @@ def _maximise(
             region = replace(
                 region, shape=_fitted(region, u[rows], flat, effective_samples, states)
             )
-        elif region.axis is None and not region.pins and mass < 0.01 / ess and ess > 50:
+        elif region.axis is None and not region.shape.pins and mass < 0.01 / ess and ess > 50:
             continue
         fitted.append(replace(region, weight=trust * mass + (1 - trust) * region.weight / total))
     return fitted or list(regions)
@@ -222,8 +219,8 @@ def _fitted(
         shape = fit_gaussian(u, weights, region.axis, effective_samples)
     else:
         shape = updated_gaussian(region.shape, u, weights, effective_samples)
-    if region.pins or region.axis is not None or not len(states):
-        return replace(shape, chances=region.shape.chances)
+    if region.shape.pins or region.axis is not None or not len(states):
+        return replace(shape, chances=region.shape.chances, pins=region.shape.pins)
     # Its states are tilted toward those seen, as far as so many points can tell.
     seen = np.bincount(
         states.of(z).ravel(), np.repeat(weights / weights.sum(), len(states)), len(states.chance)
@@ -266,7 +263,6 @@ def _split(regions: Sequence[Region], ess: float) -> list[Region]:
             Region(
                 replace(shape, mean=shape.mean + side * shift, variances=variances),
                 region.weight / 2,
-                pins=region.pins,
             )
             for side in (-1, 1)
         ]

@@ -60,7 +60,7 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
     ) -> None:
         self.search, self.space = finder.search, finder.space
         self.round_size, self.adapting_evals = round_size, adapting_evals
-        search = self.search
+        search, self._never_seen = self.search, 0.0
         guide = None if guide is None else self._projected(guide)
         # Design points say little of a region that curves around the origin, as a sphere's outside.
         partial = (
@@ -124,7 +124,7 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
             search.problem.stage = stage
         if new := _plausible(search, search.points[known:], sample):
             share = 1 / (len(self.regions.regions) + 1)
-            self._use(self.regions.including([Region.at(p, share, search.states) for p in new]))
+            self._use(self.regions.including([Region.at(p, share) for p in new]))
         return bool(new)
 
     def _patch(self, sample: FailureSample) -> bool:
@@ -136,19 +136,23 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
         exploration, states = self.search.exploration, self.search.states
         if not (exploration.in_few_inputs and sample.pf > 0):
             return False
-        u = np.concatenate([exploration.failures, sample.u[np.argsort(sample.weight)[-20:]]])
+        drawn, masses = exploration.weighted(exploration.g <= 0)
+        placed = exploration.u[(exploration.g <= 0) & ~exploration.drawn]
+        u = np.concatenate([drawn, placed, sample.u[np.argsort(sample.weight)[-20:]]])
         z, continuous = states.split(u)
-        weights = self.regions.mixture.importance_weights(u) / (sample.pf - sample.weight.max() / 2)
+        pf = sample.pf - sample.weight.max() / 2
+        weights, held = self.regions.mixture.importance_weights(u) / pf, states.of(z)
         patches: list[Region] = []
         while len(patches) < _MOST_PATCHES and weights[row := np.argmax(weights)] > _OUT_OF_REACH:
-            held = states.of(z[row])
-            pins = tuple(held[states.chance[held] < 0.5].tolist())
-            shape = Gaussian.sphere(continuous[row], _PATCH_VARIANCE, states.pinned(pins))
-            patches.append(
-                Region(shape, min(weights[row] / len(exploration.g), 0.3) + 0.01, pins=pins)
-            )
+            pins = tuple((state,) for state in held[row][states.chance[held[row]] < 0.5].tolist())
+            shape = replace(Gaussian.sphere(continuous[row], _PATCH_VARIANCE), pins=pins)
+            patches.append(Region(shape, min(weights[row] / len(exploration.g), 0.3) + 0.01))
             near = np.linalg.norm(continuous - continuous[row], axis=1) < 1
-            weights[near & np.all(states.of(z) == held, axis=1)] = 0
+            near &= np.isfinite(states.log_counts(held, [pins])[:, 0])
+            # By Good and Turing, what was seen only once stands for as much that was never seen.
+            if len(states) and row < len(drawn) and np.count_nonzero(near[: len(drawn)]) == 1:
+                self._never_seen += masses[row] / pf
+            weights[near] = 0
         if patches:
             self._use(self.regions.including(patches))
         return bool(patches)
@@ -186,14 +190,18 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
         return 20 if self.search.too_many_regions else 8
 
     def unseen_error(self) -> UnseenError:
-        return regions_not_found(self.search)
+        return regions_not_found(self.search, self._never_seen)
 
 
-def regions_not_found(search: RegionSearch) -> UnseenError:
+def regions_not_found(search: RegionSearch, never_seen: float = 0.0) -> UnseenError:
     """The error from regions that the search expects but did not reach."""
-    # In few inputs the defensive draws reach such regions too, so the weights have counted them.
-    counted = search.too_many_regions or search.exploration.in_few_inputs
-    missing = 0.0 if counted else min(search.missing, 3.0)
+    # In few continuous inputs the defensive draws reach such regions, so the weights count them.
+    reached = search.exploration.in_few_inputs and not len(search.states)
+    missing = (
+        0.0
+        if search.too_many_regions
+        else min(max(search.missing * (not reached), never_seen), 3.0)
+    )
     doubt = float(np.hypot(0.7 * missing, NEGLIGIBLE_SHARE))
     return UnseenError(missing, doubt, (incomplete(search),) if missing > 0.1 else ())
 
