@@ -48,6 +48,26 @@ def short_of(rng: np.random.Generator, point: DesignPoint, states: States, size:
     return states.joined(states.draw(rng, even, size), wedge.mean - edges - back * unit(edges))
 
 
+def outside_cut_sets(rng: np.random.Generator, known: KnownPoints, size: int) -> Array:
+    """Rows in which most rare events occur, but none of the known combinations is complete.
+
+    A widened draw holds so many events that it completes one of those whatever else it shows.
+    """
+    states, best = known.states, known.points[int(np.argmax(known.masses))]
+    usual = states.chance[states.likeliest] >= 0.5
+    rare = np.where(np.isin(np.arange(len(states.chance)), states.likeliest[usual]), 0.1, 1.0)
+    held = states.of(states.draw(rng, states.normalised(rare), size))
+    for i in rng.permutation(len(known.points)):
+        pins = known.points[i].pins
+        if groups := [group for group in pins if usual[states.owner[group[0]]]]:
+            rows = np.flatnonzero(np.isfinite(states.log_counts(held, [pins])[:, 0]))
+            broken = rng.integers(len(groups), size=len(rows))
+            for j, group in enumerate(groups):
+                columns = states.owner[list(group)]
+                held[np.ix_(rows[broken == j], columns)] = states.likeliest[columns]
+    return states.joined(states.scores(held), np.tile(best.as_wedge.mean, (size, 1)))
+
+
 class StateClasses:
     """Finds by bisection where each state of an input puts the surface of a known design point.
 

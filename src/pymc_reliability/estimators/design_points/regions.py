@@ -14,6 +14,7 @@ from pymc_reliability.estimators.design_points.local_search import LocalSearch
 from pymc_reliability.estimators.design_points.other_states import (
     StateClasses,
     in_other_states,
+    outside_cut_sets,
     short_of,
 )
 from pymc_reliability.estimators.design_points.planes import anchor
@@ -95,6 +96,7 @@ class RegionSearch:
         self._follow_near_misses()
         self._search_classes()
         self._try_states_nearby()
+        self._find_other_cut_sets()
         # 4. Explore further while regions that were hit once hint at others never hit.
         self._explore_further()
         return self
@@ -249,6 +251,13 @@ class RegionSearch:
         for point in (each for each in likeliest if len(self.states) and each.direction.any()):
             u = short_of(self.exploration.rng, point, self.states, int(min(80, self.left / 10)))
             self.explain(u[self._counted(u) <= 0], judge=False)
+
+    def _find_other_cut_sets(self) -> None:
+        gain = 1.0 if any(len(point.pins) > 1 for point in self.points) else 0.0
+        while gain > NEGLIGIBLE_SHARE / 3 and not self.too_many_regions and self.left > 1000:
+            before, u = self.first_order_pf, outside_cut_sets(self.exploration.rng, self.known, 500)
+            self.explain(u[self._counted(u) <= 0], judge=False)
+            gain = 1 - before / self.first_order_pf
 
     def _counted(self, u: Array) -> Array:
         self._spent += len(u)
