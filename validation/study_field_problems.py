@@ -1,4 +1,9 @@
-"""The default estimator on models whose failure regions are easy to miss, over 20 seeds."""
+"""The default estimator on models whose failure regions are easy to miss, over 20 seeds.
+
+Give a part of a name as the argument to run some of them alone.
+"""
+
+import sys
 
 import pymc_reliability as pmr
 from validation.field_problems import PROBLEMS, build
@@ -7,7 +12,7 @@ from validation.tools import Targets, replicate
 FRUGAL = ("the largest of 365 loads", "twelve wind sectors")
 
 targets = Targets()
-for name in PROBLEMS:
+for name in (name for name in PROBLEMS if all(part in name for part in sys.argv[1:])):
     model, g, exact = build(name)
 
     def run(seed, model=model, g=g):

@@ -87,6 +87,11 @@ def estimates_disagree():
     return estimate(solver, max_evals=300_000, target_cov=None)
 
 
+def unconfirmed():
+    """A slab too thin for widened draws, under a cap too small for subset runs to reach it."""
+    return estimate(lambda x: abs(x - 7) - 1e-3, max_evals=600, target_cov=None)
+
+
 def heavy_weights():
     """Twenty draws cannot have an effective size of 25."""
     return estimate(lambda x: 3 - x, pmr.Importance(draws=5), chains=4)
@@ -179,6 +184,7 @@ PROVOKED = {
     "runs_disagree": runs_disagree,
     "missed_region": missed_region,
     "estimates_disagree": estimates_disagree,
+    "unconfirmed": unconfirmed,
     "heavy_weights": heavy_weights,
     "not_converged": not_converged,
     "unresolved_images": unresolved_images,
@@ -200,6 +206,7 @@ REACHES = {
     "no_failures": 2 / 1000,
     "missed_region": ndtr(-5) / 1.5,
     "estimates_disagree": ndtr(-3) / 1.5,
+    "unconfirmed": 100 * 2e-3 * stats.norm.pdf(7),
     "heavy_weights": 3 * ndtr(-3),
     "outside_span": 1e-4,
     "poor_mixing": 3.1e-7,

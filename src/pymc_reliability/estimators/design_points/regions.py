@@ -284,7 +284,8 @@ class RegionSearch:
         or that a change of state led to, say nothing of others.
         """
         found = self._from_draws()
-        if found.sum() <= FEW_INPUTS:
+        # Cut sets overlap too much for that, and are found by blocking instead.
+        if found.sum() <= FEW_INPUTS or len(self.states):
             return 0.0
         mass = self.known.masses
         # A failure reveals a region only if no other region explains it.
@@ -298,7 +299,7 @@ class RegionSearch:
         """Which points came from explored failures, and lie apart from all others."""
         found = np.array([point.converged for point in self.points], dtype=bool)
         found[list(self._told)] = False
-        if found.any() and not len(self.states):
+        if found.any():
             directions = np.array([point.direction for point in self.points])
             # A region that overlaps others would be sampled through them, even if it were unknown.
             found &= np.sum(directions @ directions.T > 0.8, axis=1) == 1
