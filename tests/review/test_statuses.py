@@ -88,8 +88,8 @@ def estimates_disagree():
 
 
 def unconfirmed():
-    """A slab too thin for widened draws, under a cap too small for subset runs to reach it."""
-    return estimate(lambda x: abs(x - 7) - 1e-3, max_evals=600, target_cov=None)
+    """The graph shows a thin window, which neither widened draws nor subset runs can find."""
+    return estimate(lambda x: pt.switch(abs(x - 4) < 1e-4, -1.0, 1.0), max_evals=3000)
 
 
 def heavy_weights():
@@ -206,7 +206,7 @@ REACHES = {
     "no_failures": 2 / 1000,
     "missed_region": ndtr(-5) / 1.5,
     "estimates_disagree": ndtr(-3) / 1.5,
-    "unconfirmed": 100 * 2e-3 * stats.norm.pdf(7),
+    "unconfirmed": 100 * 2e-4 * stats.norm.pdf(4),
     "heavy_weights": 3 * ndtr(-3),
     "outside_span": 1e-4,
     "poor_mixing": 3.1e-7,

@@ -22,6 +22,8 @@ _PROBE_RADIUS = 0.01
 # Halvings of each tilt. Eight leave an error of 1% in the normal, and more are cheap in few inputs.
 _BITS, _BITS_IN_FEW = 8, 14
 _FEW = 12
+# A thin region is probed at a quarter of that distance, up to so many times over.
+_MOST_ZOOMS = 8
 # A corner of more faces than this is a staircase, which subset simulation suits better.
 _MOST_PLANES = 6
 # How far beyond the corner of the planes failure is looked for.
@@ -37,24 +39,44 @@ class Crossing(NamedTuple):
     above: float
     level: float
     is_jump: bool
+    # How many times the region behind a jump has proved thinner than the probes are long.
+    zooms: int = 0
+
+    @property
+    def radius(self) -> float:
+        return _PROBE_RADIUS / 4.0**self.zooms
 
 
 def crossing(
     inside: Array, outside: Array, below: float, above: float, level: float = 0.0
 ) -> Search[Crossing]:
     """Where g passes the level, the nearest to ``inside`` that is seen. NaN counts as above."""
-    gaps = []
+    edge, gaps = Crossing(inside, outside, below, above, level, is_jump=True), []
+    across = unit(outside - inside)
     for done in range(1, _ROUNDS_AT_A_JUMP + 1):
-        trials = inside + np.array([[0.25], [0.5], [0.75]]) * (outside - inside)
-        g = yield Query(trials)
-        at = int(np.argmin(np.append(g <= level, False)))
-        inside, outside = [inside, *trials][at], [*trials, outside][at]
-        below, above = [below, *g][at], [*g, above][at]
-        gaps.append(float(above) - float(below))
+        edge = yield from _quartered(edge)
+        gaps.append(float(edge.above) - float(edge.below))
         # Two rounds make the step a sixteenth as long, and the gap too if g is continuous.
         if done >= _ROUNDS_TO_TELL and gaps[-1] < gaps[-3] / 6:
-            return Crossing(inside, outside, below, above, level, is_jump=False)
-    return Crossing(inside, outside, below, above, level, is_jump=True)
+            return edge._replace(is_jump=False)
+    while edge.zooms < _MOST_ZOOMS:
+        [behind] = yield Query(edge.inside[None] - 3 * edge.radius * across)
+        if behind <= level:
+            break
+        edge = (yield from _quartered(edge))._replace(zooms=edge.zooms + 1)
+    return edge
+
+
+def _quartered(edge: Crossing) -> Search[Crossing]:
+    trials = edge.inside + np.array([[0.25], [0.5], [0.75]]) * (edge.outside - edge.inside)
+    g = yield Query(trials)
+    at = int(np.argmin(np.append(g <= edge.level, False)))
+    return edge._replace(
+        inside=[edge.inside, *trials][at],
+        outside=[*trials, edge.outside][at],
+        below=[edge.below, *g][at],
+        above=[*g, edge.above][at],
+    )
 
 
 def normal_at(edge: Crossing, likely: Array | None = None) -> Search[Array | None]:
@@ -90,9 +112,9 @@ def _leans(
     edge: Crossing, directions: Array, across: Array, size: float, bits: int
 ) -> Search[Array]:
     angles = np.zeros(len(directions))
-    for bit in range(bits):
+    for bit in range(bits + 2 * edge.zooms):
         steps = np.cos(angles)[:, None] * directions + size * np.sin(angles)[:, None] * across
-        g = yield Query(edge.inside + _PROBE_RADIUS / np.hypot(1, size) * steps)
+        g = yield Query(edge.inside + edge.radius / np.hypot(1, size) * steps)
         angles += np.where(g <= edge.level, 1, -1) * np.pi / 2 ** (bit + 2)
     return size * np.tan(angles)
 
@@ -106,10 +128,10 @@ def walk(
     so far. That ends at once for a half-space, and after one plane for each face of a corner.
     """
     origin, planes = np.zeros(len(failure)), list[Array]()
-    target, g_target, nearest = origin, g_origin, failure
+    target, g_target, nearest, zooms = origin, g_origin, failure, 0
     for _ in range(_MOST_PLANES):
         edge = yield from crossing(failure, target, g, g_target)
-        nearest = min(nearest, edge.inside, key=length)
+        nearest, zooms = min(nearest, edge.inside, key=length), max(zooms, edge.zooms)
         if (normal := (yield from normal_at(edge))) is None:
             break
         planes.append(np.append(normal, -normal @ edge.inside))
@@ -119,7 +141,7 @@ def walk(
         if same := known(found):
             return same
         inward = point.direction if point.wedge is None else unit(point.wedge.mean - found)
-        trials = found + np.vstack([_NUDGES, [[-max(tolerance, 0.05)]]]) * inward
+        trials = found + np.vstack([_NUDGES / 4.0**zooms, [[-max(tolerance, 0.05)]]]) * inward
         *values, before = yield Query(trials)
         hits = np.flatnonzero(np.array(values) <= 0)
         if not len(hits):

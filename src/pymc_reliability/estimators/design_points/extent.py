@@ -11,6 +11,8 @@ from pymc_reliability.estimators.design_points.queries import Query, Search
 
 # Where a region is probed for its far side, in units of the usual depth of its failures.
 _DEPTHS = 0.03 * 2.0 ** np.arange(7)
+# The first of those, and what it is cut to while the region proves thinner still.
+_FINEST_DEPTHS = _DEPTHS[0] / 32.0 ** np.arange(4)
 # The same around a failure whose region is too small for that, in standard normal units.
 _RADII = 2.0 ** np.arange(-16, 2)
 # A thin region ends within so many times the mean depth of its failures.
@@ -20,7 +22,11 @@ _REACH_IN_EDGES = 3.0
 def measured(point: DesignPoint, failure: Array | None) -> Search[DesignPoint]:
     """``point`` with its shape cut down to the region's extent. ``failure`` is in that region."""
     wedge = point.as_wedge
-    shares = yield from _room(wedge.apex + 0.02 * wedge.edges.sum(axis=0), wedge.edges, _DEPTHS)
+    for finest in _FINEST_DEPTHS:
+        start = wedge.apex + finest / 1.5 * wedge.edges.sum(axis=0)
+        depths = np.geomspace(finest, _DEPTHS[-1], 1 + round(np.log2(_DEPTHS[-1] / finest)))
+        if (shares := (yield from _room(start, wedge.edges, depths))).all():
+            break
     if failure is not None and not shares.any():
         return (yield from _speck(failure))
     if not (thin := (shares > 0) & (shares < 1)).any():
