@@ -1,17 +1,20 @@
 """What each part of the default search earns: the tuning problems with that part switched off.
 
-Give a number of problems as the argument. Even seeds are graphs, and odd ones black boxes.
+Arguments choose parts by their names, and a number of random problems other than 110. The parts
+stand in for each other on most of those, so the named problems are run too, under a tight cap.
 """
 
 import sys
 import warnings
-from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
 
 import pymc_reliability as pmr
+from validation.field_problems import PROBLEMS, build
 from validation.random_problems import judged, random_problem
+from validation.suite import BASELINES, WIDER
+from validation.tools import replicate
 
 ESTIMATORS = "pymc_reliability.estimators"
 SEARCH = f"{ESTIMATORS}.design_points.regions.RegionSearch"
@@ -29,7 +32,6 @@ def as_it_is(point, failure):
 
 # What to replace, and with what.
 PARTS = {
-    "nothing": None,
     "branches": ("pymc_reliability.graph.branches.BranchMargins.__bool__", lambda _: False),
     "draws within branches": (f"{ESTIMATORS}.design_points.starts._explore_within", nothing),
     "the subspace": (f"{ESTIMATORS}.design_points.subspace.FEW_INPUTS", 0),
@@ -46,17 +48,46 @@ PARTS = {
     "the subset run's failures": (f"{ESTIMATORS}.standard_normal.RegionSurvey.learn_from", nothing),
 }
 
-warnings.simplefilter("ignore", pmr.ReliabilityWarning)
-verdicts = {name: [] for name in PARTS}
-for seed in range(int((sys.argv[1:] or [200])[0])):
-    problem = random_problem(seed, most_inputs=100)
-    model = problem.model(blackbox=bool(seed % 2))
-    for name, part in PARTS.items():
-        with patch(*part) if part else nullcontext():
-            verdicts[name].append(judged(problem, model, seed))
-for name, rows in verdicts.items():
-    ratio, covered, warned, evaluations = map(np.array, zip(*rows, strict=True))
-    print(
-        f"       without {name}: {np.sum(ratio < 0.8)} of {len(rows)} over 20% low, "
-        f"coverage {covered.mean():.1%}, {warned.sum()} warned, {evaluations.mean():,.0f} evaluations"
+TIGHT = {"max_evals": 10_000, "target_cov": None, "progressbar": False}
+
+
+def named_problems():
+    """Each one's name, its model and g for even seeds and for odd ones, and its exact pf."""
+    for name, case in (BASELINES | WIDER).items():
+        yield name, [(case.model(blackbox=hidden), "g") for hidden in (False, True)], case.pf
+    for name in PROBLEMS:
+        model, g, exact = build(name)
+        yield name, [(model, g)] * 2, exact
+
+
+def errors(forms, exact):
+    def run(seed):
+        model, g = forms[seed % 2]
+        return pmr.estimate(g, model=model, random_seed=seed, **TIGHT)
+
+    return replicate(run, exact, 4).rmse
+
+
+def on_random_problems():
+    rows = [judged(problem, model, seed) for seed, (problem, model) in enumerate(drawn)]
+    ratio, covered, warned, evaluations = np.reshape(rows, (-1, 4)).T
+    return (
+        f"{np.sum(ratio < 0.8)} of {len(rows)} over 20% low, {covered.sum():.0f} covered, "
+        f"{warned.sum():.0f} warned, {evaluations.sum() / max(len(rows), 1):,.0f} evaluations each"
     )
+
+
+warnings.simplefilter("ignore", pmr.ReliabilityWarning)
+count = next((int(each) for each in sys.argv[1:] if each.isdigit()), 110)
+problems = [random_problem(seed, most_inputs=100) for seed in range(count)]
+drawn = [(each, each.model(blackbox=bool(seed % 2))) for seed, each in enumerate(problems)]
+named = list(named_problems())
+whole = np.array([errors(*rest) for _, *rest in named])
+print(f"       with every part: {on_random_problems()}", flush=True)
+for part in [each for each in PARTS if each in sys.argv] or PARTS:
+    with patch(*PARTS[part]):
+        without = np.array([errors(*rest) for _, *rest in named])
+        print(f"       without {part}: {on_random_problems()}")
+    worse = np.argsort((whole + 0.02) / (without + 0.02))
+    for i in [*worse[:3], worse[-1]]:
+        print(f"           {named[i][0]}: RMSE {whole[i]:.3f} becomes {without[i]:.3f}", flush=True)

@@ -55,7 +55,7 @@ class Survey(ABC):
         """What shows, apart from any subset run, that no likely region is missing, if anything."""
 
     def narrowing(self, limit_state: LimitState, settings: LevelSettings) -> RunKind[Any] | None:
-        """Runs that follow the widened draws' failures inward, if design points do not hold them."""
+        """Runs that follow the widened draws inward, if design points leave their failures out."""
         return None
 
     def excludes_others(self, pf: float) -> bool:

@@ -75,6 +75,7 @@ class StageBudgets:
                 ),
             ),
             _ENCLOSURES * (cap >= 10 * _ENCLOSURES),
+            0.2 * cap,
         )
         return cls(
             search,

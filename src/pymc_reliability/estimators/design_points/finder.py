@@ -27,6 +27,8 @@ class SearchBudgets(NamedTuple):
     reducing: float
     searching: float
     enclosing: float = 0.0
+    # What must be left for sampling, since the limits add up to more than the cap.
+    reserve: float = 0.0
 
 
 class FailureFinder:
@@ -76,7 +78,9 @@ class FailureFinder:
         )
         self._shared = len(self.exploration.batches)
         exploration = self.exploration.seen_through(own, space.own_states, space.coordinates)
-        self.search = RegionSearch(exploration, self._budgets.searching)
+        self.search = RegionSearch(
+            exploration, self._budgets.searching, reserve=self._budgets.reserve
+        )
         self.search.run(space.coordinates(self._starts), self._given)
 
     def learn(self, fair: bool) -> None:

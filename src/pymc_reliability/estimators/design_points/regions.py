@@ -38,17 +38,22 @@ class RegionSearch:
     ``missing`` estimates the probability in regions not yet found, over that in those found.
     There are ``too_many_regions`` if the design points form a ridge, or cannot all be afforded.
     It was ``cut_short`` if the budget ended while a failure elsewhere was still unexplained.
+    The last ``reserve`` evaluations under the cap are left alone.
     """
 
     def __init__(
-        self, exploration: Exploration, eval_budget: float, tolerance: float = 0.1
+        self,
+        exploration: Exploration,
+        eval_budget: float,
+        tolerance: float = 0.1,
+        reserve: float = 0.0,
     ) -> None:
         self.exploration, self.problem = exploration, exploration.problem
         self.eval_budget, self.states = eval_budget, exploration.states
         self.known = KnownPoints(self.problem.dim, self.states)
         self._local = LocalSearch(exploration.rng, self.known, tolerance)
         self._classes = StateClasses(self.known, self._counted)
-        self.missing = 0.0
+        self.missing, self._reserve = 0.0, reserve
         self.too_many_regions = self.cut_short = False
         self.g_origin = np.nan
         self._spent = self._searches = 0
@@ -70,7 +75,7 @@ class RegionSearch:
 
     @property
     def left(self) -> float:
-        return min(self.eval_budget - self._spent, self.problem.remaining)
+        return min(self.eval_budget - self._spent, self.problem.remaining - self._reserve)
 
     def run(self, starts: Array, given: Sequence[DesignPoint] = ()) -> "RegionSearch":
         """Solve min ‖u‖ subject to g(u) ≤ 0 from one start after another, for every region.

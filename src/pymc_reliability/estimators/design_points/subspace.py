@@ -114,19 +114,16 @@ class SubspaceSearch:
         before, problem = self.space, self.problem
         problem.stage, spent = "finding directions", problem.n_evals
         waiting = self._points_to_test()
+        last_eval = spent + min(self.eval_budget, problem.remaining / 2)
         self._tested, size = len(self.exploration.g), 4
         while len(waiting) and self.space.directions is not None and self._futile < _MOST_FUTILE:
-            [found] = run_together(
-                problem, [self._first_misfit(waiting[:size])], spent + self.eval_budget
-            )
+            [found] = run_together(problem, [self._first_misfit(waiting[:size])], last_eval)
             if found is None:
                 self._give_up()
             elif not len(found):
                 waiting, size, self._fits = waiting[size:], 4 * size, self._fits + size
             else:
-                [direction] = run_together(
-                    problem, [self._direction(*found[1:])], spent + self.eval_budget
-                )
+                [direction] = run_together(problem, [self._direction(*found[1:])], last_eval)
                 waiting, size = waiting[found[0] + 1 :], max(size // 4, 4)
                 self._fits += found[0]
                 self._take(direction)
