@@ -6,6 +6,7 @@ stand in for each other on most of those, so the named problems are run too, und
 
 import sys
 import warnings
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -48,7 +49,7 @@ PARTS = {
     "the subset run's failures": (f"{ESTIMATORS}.standard_normal.RegionSurvey.learn_from", nothing),
 }
 
-TIGHT = {"max_evals": 10_000, "target_cov": None, "progressbar": False}
+TIGHT = {"max_evals": 10_000, "target_cov": None}
 
 
 def named_problems():
@@ -60,12 +61,14 @@ def named_problems():
         yield name, [(model, g)] * 2, exact
 
 
-def errors(forms, exact):
-    def run(seed):
-        model, g = forms[seed % 2]
-        return pmr.estimate(g, model=model, random_seed=seed, **TIGHT)
+def error_and_cost(forms, exact):
+    """The RMSE of four seeds under the tight cap, and the evaluations of one default call."""
 
-    return replicate(run, exact, 4).rmse
+    def run(seed, **budget):
+        model, g = forms[seed % 2]
+        return pmr.estimate(g, model=model, random_seed=seed, progressbar=False, **budget)
+
+    return replicate(partial(run, **TIGHT), exact, 4).rmse, int(run(0)["estimate"]["n_evals"])
 
 
 def on_random_problems():
@@ -82,12 +85,15 @@ count = next((int(each) for each in sys.argv[1:] if each.isdigit()), 110)
 problems = [random_problem(seed, most_inputs=100) for seed in range(count)]
 drawn = [(each, each.model(blackbox=bool(seed % 2))) for seed, each in enumerate(problems)]
 named = list(named_problems())
-whole = np.array([errors(*rest) for _, *rest in named])
+whole, cost = np.transpose([error_and_cost(*rest) for _, *rest in named])
 print(f"       with every part: {on_random_problems()}", flush=True)
 for part in [each for each in PARTS if each in sys.argv] or PARTS:
     with patch(*PARTS[part]):
-        without = np.array([errors(*rest) for _, *rest in named])
+        without, other_cost = np.transpose([error_and_cost(*rest) for _, *rest in named])
         print(f"       without {part}: {on_random_problems()}")
     worse = np.argsort((whole + 0.02) / (without + 0.02))
     for i in [*worse[:3], worse[-1]]:
         print(f"           {named[i][0]}: RMSE {whole[i]:.3f} becomes {without[i]:.3f}", flush=True)
+
+    i = np.argmax(other_cost / cost)
+    print(f"           {named[i][0]}: {cost[i]:,.0f} evaluations become {other_cost[i]:,.0f}")

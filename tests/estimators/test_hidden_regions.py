@@ -157,3 +157,12 @@ def test_the_exact_pf_of_each_shape_by_plain_sampling(shape):
     drawn = [pm.draw(x, random_seed=i, mode=Mode("py", None)) for i, x in enumerate(events)]
     hits = np.sum(mode.margin(np, rng.standard_normal((mode.latents, size)), drawn) <= 0)
     assert abs(hits - 2000) < 4 * np.sqrt(2000)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_reliability.ReliabilityWarning")
+@pytest.mark.parametrize("name", ["an unsorted record", "resonance, damping 0.01"])
+def test_a_tight_cap_gives_the_right_pf_or_a_warning(name):
+    model, g, exact = build(name)
+    for seed in range(5):
+        dt = pmr.estimate(g, model=model, max_evals=10_000, random_seed=seed, progressbar=False)
+        assert dt["estimate"]["pf"] > exact / 2 or dt.attrs["status"] != "ok"

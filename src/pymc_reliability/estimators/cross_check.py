@@ -166,7 +166,7 @@ def against_subset_run(
 
 def unconfirmed(rng: np.random.Generator, estimate: Estimate, cut_short: bool) -> Estimate:
     cause = (
-        "The evaluations ran out before a failure outside the sampled regions was followed up"
+        "The evaluations ran out before the search for failure regions was complete"
         if cut_short
         else "No independent check could confirm that every likely failure region was found"
     )

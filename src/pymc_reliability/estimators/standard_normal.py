@@ -34,7 +34,7 @@ PROBE_EVALS, _LEAST_PROBE_EVALS = 600, 100
 _AMPLE_EXPLORING = {True: 4000, False: 2500}
 # They hold no more numbers than this.
 _EXPLORED_NUMBERS = 2**22
-# Boxes for interval arithmetic, where the cap is ample.
+# Boxes for interval arithmetic, at most.
 _ENCLOSURES = 5000
 # What it takes to find a few jumps by their sides alone, for each input.
 _EVALS_PER_INPUT = 35
@@ -74,7 +74,7 @@ class StageBudgets:
                     0.36 * unit + 60 * problem.gradient_cost + 3 * len(hints.states.chance),
                 ),
             ),
-            _ENCLOSURES * (cap >= 10 * _ENCLOSURES),
+            min(_ENCLOSURES, 0.1 * cap),
             0.2 * cap,
         )
         return cls(

@@ -84,6 +84,12 @@ class StateClasses:
         # Failures in states that are few enough to get a search each.
         self.starts: list[Array] = []
         self._done: list[tuple[int, Pins, Array, Array]] = []
+        self._wanted: set[int] = set()
+
+    @property
+    def unswept(self) -> bool:
+        """Whether failure depends on an input of many states that could not all be tried."""
+        return bool(self._wanted - {each[0] for each in self._done})
 
     def extend(self, evaluations: float) -> bool:
         """Add the classes of the likeliest point that has not had them, if there is one."""
@@ -95,6 +101,8 @@ class StateClasses:
                 rest = tuple(sorted(group for group in point.pins if owner[group[0]] != column))
                 own = np.flatnonzero(owner == column)
                 first = all(each[0] != column for each in self._done)
+                if len(own) > FEW_STATES and point.converged and point.beta:
+                    self._wanted.add(int(column))
                 matters = first or known.masses[i] > _NEGLIGIBLE / 10 * known.masses.sum()
                 affordable = evaluations > 1.2 * len(own) * first + 12 * min(
                     len(own), 2 * _PILOT_STATES

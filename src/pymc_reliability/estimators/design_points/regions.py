@@ -37,7 +37,6 @@ class RegionSearch:
 
     ``missing`` estimates the probability in regions not yet found, over that in those found.
     There are ``too_many_regions`` if the design points form a ridge, or cannot all be afforded.
-    It was ``cut_short`` if the budget ended while a failure elsewhere was still unexplained.
     The last ``reserve`` evaluations under the cap are left alone.
     """
 
@@ -54,7 +53,7 @@ class RegionSearch:
         self._local = LocalSearch(exploration.rng, self.known, tolerance)
         self._classes = StateClasses(self.known, self._counted)
         self.missing, self._reserve = 0.0, reserve
-        self.too_many_regions = self.cut_short = False
+        self.too_many_regions = self._left_open = False
         self.g_origin = np.nan
         self._spent = self._searches = 0
         self._tried: set[bytes] = set()
@@ -72,6 +71,11 @@ class RegionSearch:
     @property
     def first_order_pf(self) -> float:
         return float(self.known.masses.sum())
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the budget ended with a failure elsewhere unexplained, or states untried."""
+        return self._left_open or self._classes.unswept
 
     @property
     def left(self) -> float:
@@ -172,7 +176,7 @@ class RegionSearch:
                 self.too_many_regions = True  # the surface has more faces than can be followed
                 return missing
             if self.left < cost:
-                self.cut_short |= elsewhere and len(gains) < self._patience
+                self._left_open |= elsewhere and len(gains) < self._patience
                 return missing
             rows = open_[
                 self._spread(failures[open_], depth[open_], int(min(wave, self.left / cost)))
@@ -181,7 +185,7 @@ class RegionSearch:
             self._tried.update(row.tobytes() for row in failures[rows])
             found, ends = self._run([self._local(start) for start in failures[rows]])
             far = depth[rows] < _ELSEWHERE
-            self.cut_short |= bool(np.any(np.isnan(found) & far)) and len(gains) < self._patience
+            self._left_open |= bool(np.any(np.isnan(found) & far)) and len(gains) < self._patience
             self._traced += ends[far & ~np.isnan(found)].tolist()
             gains += np.nan_to_num(found).tolist()
             wave = min(2 * wave, 4 if len(gains) < _PATIENCE else 32) if any(ends) else 1
