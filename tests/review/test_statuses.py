@@ -89,7 +89,9 @@ def estimates_disagree():
 
 def unconfirmed():
     """The graph shows a thin window, which neither widened draws nor subset runs can find."""
-    return estimate(lambda x: pt.switch(abs(x - 4) < 1e-4, -1.0, 1.0), max_evals=3000)
+    with pm.Model():
+        total = pm.Normal("x", shape=16).sum() / 4
+        return pmr.estimate(pt.switch(abs(total - 4) < 1e-4, -1.0, 1.0), max_evals=3000, **QUIET)
 
 
 def heavy_weights():

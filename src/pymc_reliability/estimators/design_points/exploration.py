@@ -10,7 +10,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.core.states import NO_STATES, States
 from pymc_reliability.estimators.design_points.other_states import FEW_STATES
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian, LowRankMixture
+from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 
 # At this share of failures the likely regions stand out, yet each is hit often.
 _WANTED_RATE = 0.12

@@ -53,7 +53,7 @@ class FailureFinder:
         )
         # The design points of a system's cut sets are exact as they are, in all of u.
         self._subspace = SubspaceSearch(
-            self.exploration, budgets.reducing * (not (self._given or common))
+            self.exploration, budgets.reducing * (not (self._given or common)), budgets.reserve
         )
         self._subspace.update()
         self._begin_search()

@@ -101,8 +101,8 @@ class Reduced(Derived):
 class SubspaceSearch:
     """Tests the points of an exploration as they come. ``space`` is all of u if it has given up."""
 
-    def __init__(self, exploration: Exploration, eval_budget: float) -> None:
-        self.exploration, self.problem = exploration, exploration.problem
+    def __init__(self, exploration: Exploration, eval_budget: float, reserve: float) -> None:
+        self.exploration, self.problem, self._reserve = exploration, exploration.problem, reserve
         self.eval_budget, states = eval_budget, exploration.states
         dim = self.problem.dim - len(states)
         self._most = min(FEW_INPUTS, dim - 2) if dim > 3 else 0
@@ -114,7 +114,7 @@ class SubspaceSearch:
         before, problem = self.space, self.problem
         problem.stage, spent = "finding directions", problem.n_evals
         waiting = self._points_to_test()
-        last_eval = spent + min(self.eval_budget, problem.remaining / 2)
+        last_eval = spent + min(self.eval_budget, problem.remaining - self._reserve)
         self._tested, size = len(self.exploration.g), 4
         while len(waiting) and self.space.directions is not None and self._futile < _MOST_FUTILE:
             [found] = run_together(problem, [self._first_misfit(waiting[:size])], last_eval)

@@ -10,7 +10,7 @@ from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.states import States
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS
 from pymc_reliability.estimators.design_points.known_points import first_order_mass
-from pymc_reliability.estimators.weighting.low_rank_mixture import (
+from pymc_reliability.estimators.low_rank_mixture import (
     Gaussian,
     LowRankMixture,
     fit_gaussian,

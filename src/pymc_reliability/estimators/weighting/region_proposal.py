@@ -17,7 +17,7 @@ from pymc_reliability.estimators.design_points.regions import (
     incomplete,
 )
 from pymc_reliability.estimators.design_points.subspace import Subspace
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian, LowRankMixture
+from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 from pymc_reliability.estimators.weighting.region_mixture import Region, RegionMixture
 from pymc_reliability.estimators.weighting.sampler import FITTED_POINTS, AdaptiveProposal, Round
 from pymc_reliability.estimators.weighting.weights import UnseenError

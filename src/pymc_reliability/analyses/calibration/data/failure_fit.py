@@ -12,7 +12,7 @@ from pymc_reliability.analyses.calibration.proposals.gaussian_mixture import (
 )
 from pymc_reliability.analyses.calibration.proposals.proposal import Proposal
 from pymc_reliability.core.arrays import Array, effective_size
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
+from pymc_reliability.estimators.low_rank_mixture import Gaussian
 
 # Up to this many uninformed columns are all fitted. Of more, only the directions that stand out.
 _FEW_COLUMNS = 8

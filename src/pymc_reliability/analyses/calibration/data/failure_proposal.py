@@ -18,7 +18,7 @@ from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.levels.driver import run_chains
 from pymc_reliability.estimators.levels.kernels import KERNELS, Chains, rescaled
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
+from pymc_reliability.estimators.low_rank_mixture import Gaussian
 from pymc_reliability.estimators.weighting.sampler import FITTED_POINTS, AdaptiveProposal, Round
 from pymc_reliability.estimators.weighting.weights import (
     UnseenError,

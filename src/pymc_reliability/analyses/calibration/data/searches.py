@@ -23,9 +23,9 @@ from pymc_reliability.estimators.auto import Auto
 from pymc_reliability.estimators.form import FORM
 from pymc_reliability.estimators.levels.driver import Population
 from pymc_reliability.estimators.levels.kernels import KERNELS
+from pymc_reliability.estimators.low_rank_mixture import Gaussian
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.solve import solve
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
 
 # The heaviest modes of the posterior that are searched from, and the design points that are kept.
 _MOST_MODES, _MOST_POINTS = 4, 60

@@ -11,7 +11,7 @@ from pymc_reliability.analyses.calibration.proposals.transport_map import (
     fit_transport_map,
 )
 from pymc_reliability.core.arrays import Array, effective_size, resample
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian
+from pymc_reliability.estimators.low_rank_mixture import Gaussian
 
 # More would each rest on too few points.
 _MOST_COMPONENTS = 10

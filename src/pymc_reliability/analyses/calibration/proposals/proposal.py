@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_reliability.analyses.calibration.proposals.transport_map import TransportMap
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.estimators.weighting.low_rank_mixture import Gaussian, LowRankMixture
+from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 
 
 class Part(NamedTuple):
