@@ -19,7 +19,7 @@ from scipy import special
 import pymc_reliability as pmr
 from validation.shapes import KEPT_OUT, TUNING, Mode, Unreachable, log_uniform
 
-FIRST_KEPT_OUT = 1_000_000
+FIRST_KEPT_OUT = 2_000_000
 MAPS = (
     lambda xp, g: g,
     lambda xp, g: xp.arcsinh(3 * g),

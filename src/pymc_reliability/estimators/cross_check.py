@@ -157,6 +157,7 @@ def against_subset_run(
         and survey.excludes_others(estimate.pf)
     ):
         found = "Widened draws met no other region, and a subset run ended in the sampled ones."
+    found = found if survey.accounts_for(estimate.pf) else None
     notes = (*estimate.notes, *filter(None, [found]), note)
     estimate = replace(estimate, notes=notes)
     if (found or by_subset) and not survey.cut_short:

@@ -58,6 +58,10 @@ class Survey(ABC):
         """Runs that follow the widened draws inward, if design points leave their failures out."""
         return None
 
+    def accounts_for(self, pf: float) -> bool:
+        """Whether its regions can hold so large a pf. If not, what it saw confirms nothing."""
+        return True
+
     def excludes_others(self, pf: float) -> bool:
         """Whether it would have met an unbounded region of this probability, and met none."""
         return False

@@ -40,6 +40,8 @@ _ENCLOSURES = 5000
 _EVALS_PER_INPUT = 35
 # If so many widened draws fail, all in known regions, another as large has a chance of 1 in 250.
 _CONVINCING_FAILURES = 8
+# A pf of this many times the design points' own lies where the search never went.
+_BEYOND_FIRST_ORDER = 30.0
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class RegionSurvey(Survey):
     ) -> None:
         self.rng, self.stages = rng, StageBudgets.within(problem, budget)
         self.finder = FailureFinder(rng, problem, self.stages.search, use_states)
+        self._before_sampling = self.search.first_order_pf
 
     @property
     def search(self) -> RegionSearch:
@@ -136,6 +139,11 @@ class RegionSurvey(Survey):
         expected = sum(len(each.g) * ndtr(-beta / each.scale) for each in drawn)
         return bool(expected >= _CONVINCING_FAILURES and self.search.explains_draws)
 
+    def accounts_for(self, pf: float) -> bool:
+        # Among many inputs, curvature alone can put pf that far above the first-order sum.
+        few = self.search.exploration.in_few_inputs
+        return not few or pf < _BEYOND_FIRST_ORDER * self._before_sampling
+
     @property
     def cut_short(self) -> bool:
         return self.search.cut_short and not self.search.too_many_regions
@@ -178,7 +186,7 @@ class RegionSurvey(Survey):
     ) -> RegionProposal:
         # Where another method is cheap already, one round must show that weighting is better.
         doubtful = self.search.too_many_regions and rival_variance < 400
-        problem = self.search.problem
+        problem, self._before_sampling = self.search.problem, self.search.first_order_pf
         ample = min(self.stages.adapting + 30 * problem.dim, 0.19 * problem.max_evals)
         adapting = self.stages.round if doubtful else ample
         return RegionProposal(self.finder, guide, self.stages.round, adapting)
@@ -205,7 +213,7 @@ class StandardNormal(InputLaw):
         return subset_run(rng, problem, settings, draws, eval_budget, index)
 
     def probe_budget(self, problem: Problem) -> float:
-        wanted = PROBE_EVALS + 2 * problem.gradient_cost + _EVALS_PER_INPUT / 3 * problem.dim
+        wanted = PROBE_EVALS + 2 * problem.gradient_cost + _EVALS_PER_INPUT * problem.dim
         eval_budget = min(wanted, problem.remaining / 12)
         return eval_budget if eval_budget >= _LEAST_PROBE_EVALS else 0
 
@@ -218,9 +226,12 @@ class StandardNormal(InputLaw):
         if plain or (evals := min(eval_budget, problem.remaining)) < _LEAST_PROBE_EVALS:
             return estimate
         usual = min(evals, PROBE_EVALS)
-        budgets = SearchBudgets(0.4 * usual, 0.15 * evals, evals - 0.75 * usual, 0.35 * evals)
+        draws = 0.15 * usual
+        budgets = SearchBudgets(
+            0.4 * usual, 0.15 * evals, evals - 0.75 * usual, 0.35 * evals, reserve=draws
+        )
         finder = FailureFinder(rng, problem.view(problem.limit_state, evals), budgets)
-        return against_exploration(rng, estimate, finder.search, 0.2 * usual)
+        return against_exploration(rng, estimate, finder.search, draws)
 
 
 STANDARD_NORMAL = StandardNormal()

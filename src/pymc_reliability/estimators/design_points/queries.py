@@ -35,7 +35,9 @@ def run_together[R](
         left = min(problem.remaining, last_eval - problem.n_evals)
         for i, answer in answers.items():
             try:
-                request = searches[i].send(answer)
+                # Where g is nearly flat, a step overflows, and is then refused as too long.
+                with np.errstate(over="ignore"):
+                    request = searches[i].send(answer)
             except StopIteration as stop:
                 results[i] = stop.value
                 continue
