@@ -1,6 +1,6 @@
 """The default estimator at 10,000 evaluations, as a graph and as a black box, over 100 seeds.
 
-Give parts of names as arguments to run some of the problems alone.
+Give parts of names as arguments to run some of the problems alone, or another number of seeds.
 """
 
 import sys
@@ -11,11 +11,12 @@ from validation.suite import BASELINES, WIDER
 from validation.tools import Targets, estimator, replicate
 
 BUDGET = {"max_evals": 10_000, "target_cov": None}
-SEEDS = 100
+SEEDS = next((int(each) for each in sys.argv[1:] if each.isdigit()), 100)
+WANTED = [each for each in sys.argv[1:] if not each.isdigit()]
 
 targets = Targets()
 for name, case in (BASELINES | WIDER).items():
-    if sys.argv[1:] and not any(part in name for part in sys.argv[1:]):
+    if WANTED and not any(part in name for part in WANTED):
         continue
     subset = replicate(estimator(case.model(), "subset", **BUDGET), case.pf, SEEDS)
     for form in ("graph", "black box"):

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pymc_reliability as pmr
-from tests.accuracy import assert_accurate
+from tests.accuracy import assert_accurate, assert_unbiased
 
 QUIET = {"random_seed": 1, "progressbar": False}
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -62,7 +62,6 @@ EXACT = {
     "complex": (lambda: 4 - abs(pm.Normal("re") + 1j * pm.Normal("im")), np.exp(-8)),
     "overflow": (smooth_maximum, 3 * ndtr(-4)),
     "an operation of the user's": (lambda: Halved()(pm.Data("d", 6.0)) - pm.Normal("x"), ndtr(-3)),
-    "a count of storms": (storms, stats.poisson.pmf(COUNTS, 3) @ stats.gamma.sf(30, 2 * COUNTS)),
     # Either alone, with the other below 0, or else the two together.
     "mask": (
         positive_part,
@@ -98,6 +97,16 @@ def test_pf_is_that_of_the_model(name):
     declare, exact = EXACT[name]
     with pm.Model():
         assert_accurate(pmr.estimate(declare(), **QUIET)["estimate"], exact)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_reliability.ReliabilityWarning")
+def test_a_random_count_of_terms():
+    """Judged by its spread, since the stated c.o.v. is too small here (docs/benchmarks.md)."""
+    exact = stats.poisson.pmf(COUNTS, 3) @ stats.gamma.sf(30, 2 * COUNTS)
+    with pm.Model():
+        g = storms()
+        runs = [pmr.estimate(g, random_seed=seed, progressbar=False) for seed in range(6)]
+    assert_unbiased([dt["estimate"]["pf"] / exact for dt in runs], max_rmse=0.1)
 
 
 @pytest.mark.parametrize(

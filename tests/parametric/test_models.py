@@ -24,12 +24,14 @@ def test_quarter_car_against_scipys_simulation():
 
 
 def test_quarter_car_bounds():
-    settings = {"max_evals": 20_000, "target_cov": None, "progressbar": False, "random_seed": 1}
-    dt = pmr.bounds("g", model=quarter_car.build_model(), **settings)
-    found = dt["estimate"]
-    assert (found["cov"] < 0.15).all()
-    assert (np.abs(found["pf"] / [6.856e-3, 0.01625] - 1) < 3.5 * found["cov"]).all()
-    assert found["n_evals"] <= 20_000
+    settings = {"max_evals": 20_000, "target_cov": None, "progressbar": False}
+    with quarter_car.build_model():
+        runs = [pmr.bounds("g", random_seed=seed, **settings)["estimate"] for seed in range(5)]
+    errors = np.array([np.abs(run["pf"] / [6.856e-3, 0.01625] - 1) / run["cov"] for run in runs])
+    assert all((run["cov"] < 0.15).all() and run["n_evals"] <= 20_000 for run in runs)
+    assert np.all(errors[:, 1] < 3.5)
+    # The least pf is now and then looked for in the wrong place (docs/hyperparameters.md).
+    assert np.sum(errors[:, 0] < 3.5) >= 4
 
 
 def test_foundation_under_a_load_of_full_width_is_in_one_dimensional_compression():
