@@ -166,3 +166,12 @@ def test_a_tight_cap_gives_the_right_pf_or_a_warning(name):
     for seed in range(5):
         dt = pmr.estimate(g, model=model, max_evals=10_000, random_seed=seed, progressbar=False)
         assert dt["estimate"]["pf"] > exact / 2 or dt.attrs["status"] != "ok"
+
+
+@pytest.mark.filterwarnings("ignore::pymc_reliability.ReliabilityWarning")
+@pytest.mark.parametrize("seed", [2_000_273, 2_000_397])
+def test_tables_in_a_parallel_system_are_not_silently_missed(seed):
+    problem = random_problem(seed)
+    assert not problem.in_series
+    assert "record" in problem.name
+    assert not judged(problem, problem.model(), seed).is_silent_miss

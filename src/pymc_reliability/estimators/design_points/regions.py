@@ -12,6 +12,7 @@ from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS, Ex
 from pymc_reliability.estimators.design_points.known_points import KnownPoints
 from pymc_reliability.estimators.design_points.local_search import LocalSearch
 from pymc_reliability.estimators.design_points.other_states import (
+    FEW_STATES,
     StateClasses,
     in_other_states,
     outside_cut_sets,
@@ -321,9 +322,25 @@ class RegionSearch:
         It is if it lies in or beside a known region. The others are too, if several of them were
         followed and each led to a design point, as the flank of a curved region does.
         """
+        if self.has_corner_in_many_states:
+            return False
         strays = self.strays
         traced = len(self._traced) >= min(self._patience, strays) and all(self._traced)
         return strays <= len(self.exploration.failed_draws) / 200 or traced
+
+    @property
+    def has_corner_in_many_states(self) -> bool:
+        """Whether several conditions must hold at once, and an input of many states moves them.
+
+        States are swept along one face at a time, and a widened draw seldom has a severe state
+        with all the other conditions met. So neither shows that the worst states were found.
+        """
+        many = np.diff(self.states.first) > FEW_STATES
+        return any(
+            len(point.as_wedge.faces) > 1
+            and any(many[self.states.owner[pin[0]]] for pin in point.pins)
+            for point in self.points
+        )
 
     @property
     def strays(self) -> int:
