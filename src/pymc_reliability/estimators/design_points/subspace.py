@@ -129,6 +129,8 @@ class SubspaceSearch:
                 self._take(direction)
         if self.space.directions is not None and not len(self.space.directions):
             self._give_up()  # g was the same everywhere
+        elif self._futile >= _MOST_FUTILE and self.exploration.in_few_inputs:
+            self._give_up()  # all of so few inputs serve better than a subspace that fits badly
         self.eval_budget -= problem.n_evals - spent
         return self.space is not before
 
