@@ -118,8 +118,13 @@ class RegionSurvey(Survey):
         return self.finder.reported
 
     @property
+    def _is_proved(self) -> bool:
+        return self.finder.undecided <= 0.05 * self.search.first_order_pf
+
+    @property
     def confirmation(self) -> str | None:
-        if (undecided := self.finder.undecided) <= 0.05 * self.search.first_order_pf:
+        if self._is_proved:
+            undecided = self.finder.undecided
             return f"By interval arithmetic, at most {undecided:.1g} lies beyond the known regions."
         count = len(self.search.exploration.failed_draws)
         if count < _CONVINCING_FAILURES or not self.search.explains_draws:
@@ -142,6 +147,9 @@ class RegionSurvey(Survey):
     def accounts_for(self, pf: float) -> bool:
         # Among many inputs, curvature alone can put pf that far above the first-order sum.
         few = self.search.exploration.in_few_inputs
+        # A proof needs no such support, and design points that are too many are only a sample.
+        if self._is_proved or self.search.too_many_regions:
+            return True
         return not few or pf < _BEYOND_FIRST_ORDER * self._before_sampling
 
     @property
