@@ -6,6 +6,8 @@ Each peer gets 30 runs or 20 seconds on a problem, whichever is less.
 """
 
 import time
+import timeit
+from functools import partial
 
 import numpy as np
 import openturns as ot
@@ -78,14 +80,18 @@ def measure_peer(kind, name):
     return evaluations.mean() * square, np.median(seconds) * max(square / 0.05**2, 1.0)
 
 
+def median_seconds(run):
+    """Of the call alone, as for the peers."""
+    return np.median([timeit.timeit(partial(run, seed), number=1) for seed in range(30)])
+
+
 targets = Targets()
 for name, case in BASELINES.items():
     model = case.model()
     filled = replicate(estimator(model, max_evals=10_000, target_cov=None), case.pf, 100)
     work = filled.n_evals.mean() * filled.rmse**2
-    start = time.perf_counter()
     default = replicate(estimator(model), case.pf, 100)
-    seconds = (time.perf_counter() - start) / 100 * max(default.rmse**2 / 0.05**2, 1.0)
+    seconds = median_seconds(estimator(model)) * max(default.rmse**2 / 0.05**2, 1.0)
 
     peers = {kind: measure_peer(kind, name) for kind in PEERS}
     best, fastest = (min(peers, key=lambda kind, i=i: peers[kind][i]) for i in (0, 1))

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import pymc_reliability as pmr
-from validation.random_problems import FIRST_KEPT_OUT, judged, random_problem
+from validation.random_problems import FIRST_UNSEEN, judged, random_problem
 from validation.shapes import KEPT_OUT
 from validation.tools import Targets
 
@@ -20,7 +20,7 @@ warnings.simplefilter("ignore", pmr.ReliabilityWarning)
 targets = Targets()
 for form in [each for each in MOST_SILENT if each in sys.argv] or MOST_SILENT:
     verdicts, unseen = [], []
-    for seed in range(FIRST_KEPT_OUT, FIRST_KEPT_OUT + count):
+    for seed in range(FIRST_UNSEEN, FIRST_UNSEEN + count):
         problem = random_problem(seed)
         verdicts.append(verdict := judged(problem, problem.model(form == "blackbox"), seed))
         unseen.append(any(shape.__name__ in problem.name.split() for shape in KEPT_OUT))

@@ -169,9 +169,10 @@ def test_a_tight_cap_gives_the_right_pf_or_a_warning(name):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_reliability.ReliabilityWarning")
-@pytest.mark.parametrize("seed", [2_000_273, 2_000_397])
-def test_tables_in_a_parallel_system_are_not_silently_missed(seed):
+@pytest.mark.parametrize("seed", [2_000_273, 2_000_397, 2_000_665])
+def test_the_worst_rows_of_tables_in_a_parallel_system_are_found(seed):
     problem = random_problem(seed)
     assert not problem.in_series
     assert "record" in problem.name
-    assert not judged(problem, problem.model(), seed).is_silent_miss
+    # Four standard errors of the default target.
+    assert judged(problem, problem.model(), seed).ratio == pytest.approx(1, abs=0.2)

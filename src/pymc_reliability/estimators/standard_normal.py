@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import LimitState
@@ -30,6 +30,8 @@ from pymc_reliability.estimators.weighting.region_proposal import RegionProposal
 
 # What the probe behind subset simulation takes, and the least with which it is worth making.
 PROBE_EVALS, _LEAST_PROBE_EVALS = 600, 100
+# What a run to the default target takes, and the size for which the stages' shares were chosen.
+_TYPICAL_EVALS = 10_000
 # Widened draws where the cap is ample: for a cheap g, and for one that runs a solver or a loop.
 _AMPLE_EXPLORING = {True: 4000, False: 2500}
 # They hold no more numbers than this.
@@ -55,35 +57,30 @@ class StageBudgets:
 
     @classmethod
     def within(cls, problem: Problem, budget: Budget) -> "StageBudgets":
+        """The search's limits add up to more than the cap, since few problems reach several."""
         cap, hints = problem.remaining, problem.limit_state.hints
         # With a target to stop at, preparation is sized for a typical run and not for the cap.
-        unit = (
-            cap
-            if budget.target_cov is None
-            else min(cap, 10_000 * max(1, 0.05 / budget.target_cov))
-        )
-        unit = min(unit, np.sqrt(10_000 * unit))
+        typical = cap
+        if budget.target_cov is not None:
+            typical = min(cap, _TYPICAL_EVALS * max(1, DEFAULT_TARGET_COV / budget.target_cov))
+        typical = min(typical, np.sqrt(_TYPICAL_EVALS * typical))
         ample = min(_AMPLE_EXPLORING[hints.cheap], _EXPLORED_NUMBERS / problem.dim, 0.05 * cap)
-        exploring = max(0.07 * unit, ample)
+        exploring = max(0.07 * typical, ample)
+        # A costly g gets what some dozens of searches and a sweep of its states would take.
+        frugal = 0.36 * typical + 60 * problem.gradient_cost + 3 * len(hints.states.chance)
         search = SearchBudgets(
-            exploring,
-            0.2 * cap,
-            min(0.4 * cap, exploring + _EVALS_PER_INPUT * problem.dim + 600),
-            min(
-                0.36 * cap,
-                max(
-                    0.2 * cap,
-                    0.36 * unit + 60 * problem.gradient_cost + 3 * len(hints.states.chance),
-                ),
-            ),
-            min(_ENCLOSURES, 0.1 * cap),
-            0.2 * cap,
+            exploring=exploring,
+            following=0.2 * cap,
+            reducing=min(0.4 * cap, exploring + _EVALS_PER_INPUT * problem.dim + 600),
+            searching=np.clip(np.inf if hints.cheap else frugal, 0.2 * cap, 0.36 * cap),
+            enclosing=min(_ENCLOSURES, 0.1 * cap),
+            reserve=0.2 * cap,
         )
         return cls(
             search,
-            0.12 * unit,
-            max(int(0.06 * unit), 4),
-            0.19 * unit,
+            checking=0.12 * typical,
+            round=max(int(0.06 * typical), 4),
+            adapting=0.19 * typical,
         )
 
 

@@ -182,9 +182,9 @@ class Exploration:
         if not self.in_few_inputs or len(u) < 2:
             return u[safe]
         # The bottom of a basin has many neighbours nearer than any draw with a lower g.
-        square = np.sum(continuous[order] ** 2, axis=1)
-        distances = square[:, None] + square - 2 * continuous[order] @ continuous[order].T
-        isolation = distances.min(axis=1, where=np.tri(len(u), k=-1, dtype=bool), initial=np.inf)
+        rough = continuous[order].astype(np.float32)
+        distances = np.sum(rough**2, axis=1) - 2 * rough @ rough.T  # less a constant in each row
+        isolation = np.where(np.tri(len(u), k=-1, dtype=bool), distances, np.inf).min(axis=1)
         outranked = np.count_nonzero(distances < isolation[:, None], axis=1)
         return u[safe][np.argsort(-outranked[safe], kind="stable")]
 

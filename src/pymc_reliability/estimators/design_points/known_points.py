@@ -8,7 +8,7 @@ from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.states import States
 
 # Design points nearer each other than this are one: a unit Gaussian on either covers both.
-_SAME_POINT = 0.6
+SAME_POINT = 0.6
 # A Gaussian on one design point still reaches another that is this near.
 _COVERED = 1.5
 # A failure within the first distance of a wedge is in it, and one at the second has a depth of 0.
@@ -42,14 +42,14 @@ class KnownPoints:
         return distances
 
     def converged_near(self, u: Array, held: Array) -> DesignPoint | None:
-        near = np.flatnonzero(self._distances(u, held) < _SAME_POINT)
+        near = np.flatnonzero(self._distances(u, held) < SAME_POINT)
         return next((self.points[i] for i in near if self.points[i].converged), None)
 
     def add(self, point: DesignPoint) -> float:
         """Keep a point if it is new, and return the probability that it adds."""
         mass = first_order_mass(point, self.states)
         distances = self._distances(point.u, self.states.first_of(point.pins))
-        for i in np.flatnonzero(distances < _SAME_POINT):
+        for i in np.flatnonzero(distances < SAME_POINT):
             other = self.points[i]
             if other.pins == point.pins and point.converged and not other.converged:
                 self.points[i], self._u[i], self.masses[i] = point, point.u, mass

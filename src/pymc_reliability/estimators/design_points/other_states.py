@@ -1,16 +1,21 @@
 """What becomes of a design point in other states of the discrete inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.states import NO_STATES, Pins, States
-from pymc_reliability.estimators.design_points.known_points import KnownPoints, first_order_mass
+from pymc_reliability.estimators.design_points.known_points import (
+    SAME_POINT,
+    KnownPoints,
+    first_order_mass,
+)
 from pymc_reliability.estimators.design_points.queries import length, unit
 
 # An input with more states than this, such as the row of a table, is not searched state by state.
@@ -22,8 +27,13 @@ _FARTHEST_MOVE = 8.0
 # A state is followed no further once it can add no more than this share of pf.
 _NEGLIGIBLE = 1e-4
 # So many states show which way the input moves the surface, and roughly how large pf is.
-_PILOT_STATES = 48
-_MOST_TURNS = 40
+_PILOT_STATES, _FEW_PILOTS = 48, 12
+# They are tried this far behind each face, until some fail there that are safe at the face.
+_PUSHES = (4.0, 12.0)
+# Two faces are one if the cosine between them is above this.
+_SAME_WAY = 0.9
+# Sweeps in full, and as many others.
+_MOST_TURNS = 30
 
 
 def _with_states(states: States, base: Array, others: Array) -> Array:
@@ -68,6 +78,22 @@ def outside_cut_sets(rng: np.random.Generator, known: KnownPoints, size: int) ->
     return states.joined(states.scores(held), np.tile(best.as_wedge.mean, (size, 1)))
 
 
+class _Sweep(NamedTuple):
+    """The states of ``column`` have been tried along ``way`` from ``apex``, with ``rest`` held."""
+
+    column: int
+    rest: Pins
+    apex: Array
+    way: Array
+    in_full: bool
+
+    def passes_near(self, point: DesignPoint, across: Array) -> bool:
+        """Distance counts only ``across`` the ways of other sweeps, which is a projection."""
+        offset, way = across @ (point.u - self.apex), across @ self.way
+        offset = offset - offset @ way * way / max(way @ way, 0.01)
+        return length(offset) < SAME_POINT and point.u @ self.way > -0.1
+
+
 class StateClasses:
     """Finds by bisection where each state of an input puts the surface of a known design point.
 
@@ -76,59 +102,58 @@ class StateClasses:
 
     def __init__(self, known: KnownPoints, g: Callable[[Array], Array]) -> None:
         self._known, self._states, self._g = known, known.states, g
-        self._inputs = np.flatnonzero(np.diff(known.states.first) > 2)
+        self._inputs = set(np.flatnonzero(np.diff(known.states.first) > 2).tolist())
         # For each input, the ways in which it has moved a surface, and the classes that each gave.
         self._classes: dict[int, list[tuple[Array, list[Array]]]] = {
             int(i): [] for i in self._inputs
         }
-        # Failures in states that are few enough to get a search each.
+        # Points in other states, each of which is to get a search of its own.
         self.starts: list[Array] = []
-        self._done: list[tuple[int, Pins, Array, Array]] = []
-        self._wanted: set[int] = set()
+        self._done: list[_Sweep] = []
 
     @property
     def unswept(self) -> bool:
-        """Whether failure depends on an input of many states that could not all be tried."""
-        return bool(self._wanted - {each[0] for each in self._done})
+        """Whether a region depends on an input of many states that could not all be tried."""
+        return any(len(own) > FEW_STATES for _, own, _ in self._due(in_full=True))
 
     def extend(self, evaluations: float) -> bool:
-        """Add the classes of the likeliest point that has not had them, if there is one."""
-        known, owner = self._known, self._states.owner
-        worth = len(self._inputs) and len(self._done) < _MOST_TURNS
-        for i in np.argsort(-known.masses) if worth else ():
-            point = known.points[i]
-            for column in np.intersect1d(self._inputs, owner[[group[0] for group in point.pins]]):
-                rest = tuple(sorted(group for group in point.pins if owner[group[0]] != column))
-                own = np.flatnonzero(owner == column)
-                first = all(each[0] != column for each in self._done)
-                if len(own) > FEW_STATES and point.converged and point.beta:
-                    self._wanted.add(int(column))
-                matters = first or known.masses[i] > _NEGLIGIBLE / 10 * known.masses.sum()
-                affordable = evaluations > 1.2 * len(own) * first + 12 * min(
-                    len(own), 2 * _PILOT_STATES
-                )
-                if (
-                    matters
-                    and affordable
-                    and point.converged
-                    and point.beta
-                    and not self._is_done(point, column, rest)
-                ):
-                    self._add_classes(point, own, rest, evaluations)
+        """Sweep one input's states at one design point, if any is left that is worth it.
+
+        A region is found in whatever states a draw had, so its mass says little until it has
+        been swept in full. Such regions come first, and then the likeliest points that they gave.
+        """
+        for in_full in (True, False):
+            if sum(each.in_full == in_full for each in self._done) >= _MOST_TURNS:
+                continue
+            for point, own, rest in self._due(in_full):
+                is_first = not self._classes[int(self._states.owner[own[0]])]
+                if evaluations > 1.2 * len(own) * is_first + 12 * min(len(own), 2 * _PILOT_STATES):
+                    self._add_classes(point, own, rest, evaluations, in_full)
                     return True
         return False
 
-    def _is_done(self, point: DesignPoint, column: int, rest: Pins) -> bool:
-        """Whether it lies on a line along which a like point has been moved."""
-        for other, pins, apex, way in self._done:
-            offset = point.u - apex
-            if (
-                (other, pins) == (column, rest)
-                and length(offset - offset @ way * way) < 0.6
-                and point.u @ way > -0.1
-            ):
-                return True
-        return False
+    def _due(self, in_full: bool) -> Iterator[tuple[DesignPoint, Array, Pins]]:
+        """Points that lack a sweep, each with the states of one input and its other pins."""
+        known, owner = self._known, self._states.owner
+        if not (self._inputs and known.points):
+            return
+        across = np.eye(len(known.points[0].u))
+        if in_full and (ways := [way for each in self._classes.values() for way, _ in each]):
+            across -= np.linalg.pinv(ways, rcond=0.1) @ ways
+        least = -1.0 if in_full else _NEGLIGIBLE / 10 * known.masses.sum()
+        for i in np.argsort(-known.masses):
+            point = known.points[i]
+            if not (point.converged and point.beta and known.masses[i] > least):
+                continue
+            for column in sorted(self._inputs.intersection(owner[[pin[0] for pin in point.pins]])):
+                rest = tuple(sorted(pin for pin in point.pins if owner[pin[0]] != column))
+                if not any(
+                    each.column == column
+                    and (in_full or each.rest == rest)
+                    and each.passes_near(point, across)
+                    for each in self._done
+                ):
+                    yield point, np.flatnonzero(owner == column), rest
 
     def _fails(self, point: DesignPoint, at: Array, own: Array) -> Array:
         held = self._states.scores(self._states.first_of(point.pins))
@@ -136,27 +161,50 @@ class StateClasses:
             self._g(_with_states(self._states, self._states.joined(held, at), own)) <= 0
         )
 
-    def _moved_edge(self, point: DesignPoint, pilot: Array) -> int:
+    def _moved_edge(self, point: DesignPoint, pilot: Array) -> Array | None:
+        """The edge of its wedge along which other states begin to fail, if there is one."""
         wedge = point.as_wedge
-        if len(wedge.faces) == 1:
-            return 0
-        pilot = pilot[:: 1 + len(pilot) // 12]
+        edges = wedge.edges[: len(wedge.faces)]
+        for way, _ in self._classes[int(self._states.owner[pilot[0]])]:
+            if np.max(cosines := unit(edges) @ way) > _SAME_WAY:
+                return np.asarray(edges[np.argmax(cosines)])
+        pilot = pilot[:: 1 + len(pilot) // _FEW_PILOTS]
         here = self._fails(point, wedge.mean, pilot)
-        changes = [
-            np.sum(self._fails(point, wedge.mean + 4 * unit(edge), pilot) & ~here)
-            + np.sum(self._fails(point, wedge.mean - 1.3 * edge, pilot))
-            for edge in wedge.edges[: len(wedge.faces)]
-        ]
-        return int(np.argmax(changes))
+        for push in _PUSHES:
+            changes = [
+                np.sum(self._fails(point, wedge.mean + push * unit(edge), pilot) & ~here)
+                + np.sum(self._fails(point, wedge.mean - 1.3 * edge, pilot))
+                for edge in edges
+            ]
+            if max(changes):
+                return np.asarray(edges[np.argmax(changes)])
+        return None
 
-    def _add_classes(self, point: DesignPoint, own: Array, rest: Pins, evaluations: float) -> None:
+    def _start_from(self, point: DesignPoint, at: Array, others: Array) -> None:
+        held = self._states.scores(self._states.first_of(point.pins))
+        self.starts += list(_with_states(self._states, self._states.joined(held, at), others))
+
+    def _add_classes(
+        self, point: DesignPoint, own: Array, rest: Pins, evaluations: float, in_full: bool
+    ) -> None:
+        """Unless ``in_full``, states that add little to the known points are left out."""
         column, wedge = int(self._states.owner[own[0]]), point.as_wedge
         pilot = own[:: 1 if len(own) <= FEW_STATES else 1 + len(own) // _PILOT_STATES]
-        edge = wedge.edges[self._moved_edge(point, pilot)]
+        if (edge := self._moved_edge(point, pilot)) is None:
+            # Its state meets a condition outright. In others, that condition is one more face.
+            self._done.append(_Sweep(column, rest, point.u, 0 * point.u, in_full))
+            mass = first_order_mass(replace(point, pins=rest), self._states)
+            least = 0.0 if in_full else _NEGLIGIBLE * self._known.masses.sum()
+            others = pilot[:: 1 if len(own) <= FEW_STATES else 8]
+            others = others[~self._fails(point, wedge.mean, others)]
+            self._start_from(point, wedge.mean, others[mass * self._states.chance[others] > least])
+            return
         way = unit(edge)
-        self._done.append((column, rest, point.u, way))
+        self._done.append(_Sweep(column, rest, point.u, way, in_full))
         line = _Line(point, wedge.mean - edge, way, self._states.chance_of(rest))
-        groups = next((each for other, each in self._classes[column] if other @ way > 0.9), None)
+        groups = next(
+            (each for other, each in self._classes[column] if other @ way > _SAME_WAY), None
+        )
         evaluations = min(evaluations - 8 * len(pilot), max(evaluations / 2, 1.5 * len(own)))
         if is_new := groups is None:
             groups = list(own[:, None])
@@ -166,12 +214,14 @@ class StateClasses:
                     * len(own)
                     / len(pilot)
                 )
+        # Classes serve later points too, so they are always made in full.
+        if not (in_full or (is_new and len(own) > FEW_STATES)):
+            line.total = max(line.total, self._known.masses.sum() / 10)
         moves, failing, _ = self._moves(line, groups, evaluations)
         if len(own) <= FEW_STATES:
-            held = self._states.scores(self._states.first_of(point.pins))
-            rows = np.flatnonzero(np.isfinite(failing))
-            at = self._states.joined(held, line.start + failing[rows, None] * way)
-            self.starts += list(_with_states(self._states, at, own[rows]))
+            masses = line.chance * self._states.chance[own] * line.tail(failing)
+            rows = np.flatnonzero(masses > _NEGLIGIBLE * max(masses.sum(), line.total))
+            self._start_from(point, line.start + failing[rows, None] * way, own[rows])
             return
         bins = np.floor(moves / _CLASS_WIDTH)
         classes = []
@@ -197,7 +247,7 @@ class StateClasses:
         grid = np.arange(line.to_origin, _FARTHEST_MOVE, _CLASS_WIDTH / 3)
         while True:
             found = float(chances @ line.tail(high))
-            least = _NEGLIGIBLE * max(found, line.total, self._known.masses.sum() / 10)
+            least = _NEGLIGIBLE * max(found, line.total, TINY)
             # A state that is safe at this move matters too little to be placed more closely.
             enough = grid[
                 np.minimum(np.searchsorted(-line.tail(grid), -least / chances), len(grid) - 1)

@@ -7,6 +7,7 @@ from pymc_reliability.core.estimate import DesignPoint, Wedge
 
 # Past this β, pf is 0 in floating point.
 FARTHEST = 40.0
+_PARALLEL = 0.999
 
 
 def nearest_failure(planes: Array) -> Array | None:
@@ -27,6 +28,8 @@ def nearest_failure(planes: Array) -> Array | None:
 def corner(u: Array, planes: Array) -> DesignPoint:
     """The design point where ``planes`` meet, with the shape of the failures behind it."""
     normals = -planes[planes @ np.append(u, 1.0) > -1e-6, :-1]
+    # A flat face is met again and again, and must count once.
+    normals = normals[~np.triu(normals @ normals.T > _PARALLEL, 1).any(axis=1)]
     inverse = np.linalg.pinv(normals, rcond=0.05)
     # The depth behind each plane is nearly exponential, at the rate of its multiplier.
     depths = 1 / (np.maximum(u @ inverse, 0.0) + 1.0)

@@ -5,14 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS, Exploration
 from pymc_reliability.estimators.design_points.known_points import KnownPoints
 from pymc_reliability.estimators.design_points.local_search import LocalSearch
 from pymc_reliability.estimators.design_points.other_states import (
-    FEW_STATES,
     StateClasses,
     in_other_states,
     outside_cut_sets,
@@ -29,6 +28,7 @@ _MOST_POINTS = 600
 _COSTLY = 25
 # So many searches in a row that add nothing show that no more is to be had that way.
 _PATIENCE = 7
+_QUIET_ROUNDS = 3
 # A failure that is less deep than this behind every plane is no flank of a known region.
 _ELSEWHERE = 0.5
 
@@ -53,7 +53,8 @@ class RegionSearch:
         self.known = KnownPoints(self.problem.dim, self.states)
         self._local = LocalSearch(exploration.rng, self.known, tolerance)
         self._classes = StateClasses(self.known, self._counted)
-        self.missing, self._reserve = 0.0, reserve
+        self.missing = self._hidden_cut_sets = 0.0
+        self._reserve = reserve
         self.too_many_regions = self._left_open = False
         self.g_origin = np.nan
         self._spent = self._searches = 0
@@ -142,7 +143,7 @@ class RegionSearch:
         """
         if self.g_origin > 0 and len(failures) and not self.too_many_regions:
             missing = self._explain(failures)
-            self.missing = missing if judge else self.missing
+            self.missing = missing + self._hidden_cut_sets if judge else self.missing
 
     def _explain(self, failures: Array) -> float:
         wave, gains = (
@@ -252,7 +253,9 @@ class RegionSearch:
         while len(self.points) < _MOST_POINTS and self._classes.extend(self.left):
             if starts := self._classes.starts:
                 self._classes.starts = []
-                self.descend_from(np.array(starts)[self.known.deepest(np.array(starts)) < 1])
+                self.descend_from(
+                    np.array(starts)[self.known.deepest(np.array(starts)) < 1], near_misses=True
+                )
         self._told.update(range(before, len(self.points)))
 
     def _try_states_nearby(self) -> None:
@@ -263,11 +266,19 @@ class RegionSearch:
             self.explain(u[self._counted(u) <= 0], judge=False)
 
     def _find_other_cut_sets(self) -> None:
-        gain = 1.0 if any(len(point.pins) > 1 for point in self.points) else 0.0
-        while gain > NEGLIGIBLE_SHARE / 3 and not self.too_many_regions and self.left > 1000:
+        """Block the known ones until a few rounds in a row add nothing."""
+        if not any(len(point.pins) > 1 for point in self.points):
+            return
+        gains: list[float] = []
+        while len(gains) < _QUIET_ROUNDS or sum(gains[-_QUIET_ROUNDS:]) > NEGLIGIBLE_SHARE:
+            if self.too_many_regions or self.left <= 1000:
+                break
             before, u = self.first_order_pf, outside_cut_sets(self.exploration.rng, self.known, 500)
             self.explain(u[self._counted(u) <= 0], judge=False)
-            gain = 1 - before / self.first_order_pf
+            gains.append(1 - before / max(self.first_order_pf, TINY))
+        # About as much is still hidden as took more than the first few rounds to find.
+        self._hidden_cut_sets = sum(gains[len(gains) // 4 :])
+        self.missing += self._hidden_cut_sets
 
     def _counted(self, u: Array) -> Array:
         self._spent += len(u)
@@ -322,25 +333,9 @@ class RegionSearch:
         It is if it lies in or beside a known region. The others are too, if several of them were
         followed and each led to a design point, as the flank of a curved region does.
         """
-        if self.has_corner_in_many_states:
-            return False
         strays = self.strays
         traced = len(self._traced) >= min(self._patience, strays) and all(self._traced)
         return strays <= len(self.exploration.failed_draws) / 200 or traced
-
-    @property
-    def has_corner_in_many_states(self) -> bool:
-        """Whether several conditions must hold at once, and an input of many states moves them.
-
-        States are swept along one face at a time, and a widened draw seldom has a severe state
-        with all the other conditions met. So neither shows that the worst states were found.
-        """
-        many = np.diff(self.states.first) > FEW_STATES
-        return any(
-            len(point.as_wedge.faces) > 1
-            and any(many[self.states.owner[pin[0]]] for pin in point.pins)
-            for point in self.points
-        )
 
     @property
     def strays(self) -> int:
