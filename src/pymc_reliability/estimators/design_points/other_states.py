@@ -49,15 +49,6 @@ def in_other_states(states: States, base: Array) -> Array:
     return _with_states(states, base, np.setdiff1d(few, states.of(states.split(base)[0])))
 
 
-def short_of(rng: np.random.Generator, point: DesignPoint, states: States, size: int) -> Array:
-    """Points on the safe side of one face of a design point, with all states equally likely."""
-    wedge = point.as_wedge
-    edges = wedge.edges[rng.integers(len(wedge.faces), size=size)]
-    back = rng.random((size, 1)) * np.abs(unit(edges) @ wedge.apex)[:, None]
-    even = states.normalised(np.ones(len(states.chance)))
-    return states.joined(states.draw(rng, even, size), wedge.mean - edges - back * unit(edges))
-
-
 def outside_cut_sets(rng: np.random.Generator, known: KnownPoints, size: int) -> Array:
     """Rows in which most rare events occur, but none of the known combinations is complete.
 

@@ -15,7 +15,6 @@ from pymc_reliability.estimators.design_points.other_states import (
     StateClasses,
     in_other_states,
     outside_cut_sets,
-    short_of,
 )
 from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.queries import Search, length, run_together, unit
@@ -106,7 +105,6 @@ class RegionSearch:
         # 3. From where g came lowest without failing, and from each design point in other states.
         self._follow_near_misses()
         self._search_classes()
-        self._try_states_nearby()
         self._find_other_cut_sets()
         # 4. Explore further while regions that were hit once hint at others never hit.
         self._explore_further()
@@ -257,13 +255,6 @@ class RegionSearch:
                     np.array(starts)[self.known.deepest(np.array(starts)) < 1], near_misses=True
                 )
         self._told.update(range(before, len(self.points)))
-
-    def _try_states_nearby(self) -> None:
-        """States that widened draws seldom have together may bring a known region nearer."""
-        likeliest = [self.points[i] for i in np.argsort(-self.known.masses)[:3]]
-        for point in (each for each in likeliest if len(self.states) and each.direction.any()):
-            u = short_of(self.exploration.rng, point, self.states, int(min(80, self.left / 10)))
-            self.explain(u[self._counted(u) <= 0], judge=False)
 
     def _find_other_cut_sets(self) -> None:
         """Block the known ones until a few rounds in a row add nothing."""
