@@ -21,7 +21,7 @@ from validation.shapes import KEPT_OUT, TUNING, Mode, Unreachable, log_uniform
 
 FIRST_KEPT_OUT = 2_000_000
 # Seeds that exposed a fault are spent, so the study moves on to others after each mend.
-FIRST_UNSEEN = 4_000_000
+FIRST_UNSEEN = 5_000_000
 MAPS = (
     lambda xp, g: g,
     lambda xp, g: xp.arcsinh(3 * g),

@@ -21,6 +21,7 @@ from .analyses.systems.nodes import series as series
 from .analyses.systems.system_bounds import system_bounds as system_bounds
 from .errors import ReliabilityError as ReliabilityError
 from .errors import ReliabilityWarning as ReliabilityWarning
+from .estimators.active import ActiveLearning as ActiveLearning
 from .estimators.auto import Auto as Auto
 from .estimators.form import FORM as FORM
 from .estimators.form import SORM as SORM
@@ -47,6 +48,7 @@ from .plots.calibration import plot_updating as plot_updating
 from .plots.curves import plot_curve as plot_curve
 from .plots.imprecise import plot_exceedance as plot_exceedance
 from .plots.imprecise import plot_input as plot_input
+from .plots.learning import plot_learning as plot_learning
 from .plots.levels import plot_levels as plot_levels
 from .plots.lifetime import plot_lifetime as plot_lifetime
 from .plots.lifetime import plot_states as plot_states

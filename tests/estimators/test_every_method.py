@@ -16,6 +16,8 @@ from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.registry import METHODS, as_method
 
 CALIBRATING = [name for name in METHODS if as_method(name).supports_calibration]
+# Active learning takes seconds a run, so its bias and coverage are in ``make validate``.
+SAMPLING = [name for name in METHODS if not as_method(name).learns_solvers]
 SEEDS = 30
 # Twice the c.o.v. of subset simulation, the roughest method, at the cap of the replicates.
 MOST_COV = 0.6
@@ -71,7 +73,7 @@ def test_the_seed_alone_decides_the_result(name):
     assert not first["posterior"].equals(other["posterior"])
 
 
-@pytest.fixture(scope="module", params=METHODS)
+@pytest.fixture(scope="module", params=SAMPLING)
 def replicates(request):
     """pf and the ends of its interval over seeds, as ratios to the exact pf."""
     method = as_method(request.param)

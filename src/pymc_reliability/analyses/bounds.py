@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 
 from pymc_reliability.analyses.imprecise.approach import APPROACHES, only_fixed_intervals
 from pymc_reliability.analyses.parametric.bounds import parametric_bounds
-from pymc_reliability.analyses.random_sets.bounds import random_set_pair
+from pymc_reliability.analyses.random_sets.bounds import over_focal_boxes, random_set_pair
 from pymc_reliability.analyses.random_sets.images.options import ImageOptions
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
@@ -113,8 +113,11 @@ def bounds(
     if not random_set:
         return parametric_bounds(session, approach, confirm)
     find_pair = random_set_pair if system_of(session.g) is None else system_pair
-    with session:
-        pair = find_pair(session, session.g, session.max_evals, image_options, curves=True)
+    pair = session.run(
+        lambda: find_pair(session, session.g, session.max_evals, image_options, curves=True),
+        lambda: over_focal_boxes(session),
+        most_targets=2,
+    )
     question = (
         f"Random-set bounds on the probability that {session.g.name or 'g'} ≤ 0: each "
         "imprecise input may lie anywhere in its focal set, sample by sample."

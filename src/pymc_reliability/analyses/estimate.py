@@ -116,8 +116,7 @@ def estimate(
     if data_nodes(session.model):
         return estimate_given_data(session)
     limit_state = session.limit_state(model_function(session.model, session.g))
-    with session:
-        found = session.solve(limit_state, session.max_evals)
+    found = session.run(lambda: session.solve(limit_state, session.max_evals), lambda: limit_state)
     return session.finish(
         groups_of(session.rng, found, session.naming(limit_state)),
         f"The probability that {limit_state.function.name} ≤ 0.",

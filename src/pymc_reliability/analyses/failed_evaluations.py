@@ -31,11 +31,12 @@ def bound_failed(session: Session) -> xr.DataTree:
 
     # With common random numbers the two runs share many points, which a solver sees only once.
     rng, share = session.rng.spawn(1)[0], session.share(2)
-    with session:
-        lower, upper = (
-            session.solve(NanAs(limit_state, value), share, rng=copy.deepcopy(rng))
-            for value in (np.inf, -np.inf)
-        )
+    ends = [NanAs(limit_state, value) for value in (np.inf, -np.inf)]
+    lower, upper = session.run(
+        lambda: [session.solve(end, share, rng=copy.deepcopy(rng)) for end in ends],
+        lambda: limit_state,
+        most_targets=2,
+    )
     notes = [
         "Points at which g has no value count as safe in the lower bound and as failed in the "
         "upper."

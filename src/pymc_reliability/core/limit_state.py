@@ -88,6 +88,10 @@ class LimitState(ABC):
         """Whether it keeps accounts that a copy in another process would lose."""
         return False
 
+    def plain_near(self, u: Array) -> "LimitState":
+        """One that is much the same near these rows, and evaluates g just once for each row."""
+        return self
+
     @property
     def system(self) -> "System | None":
         return None
@@ -214,3 +218,21 @@ class NanAs(Wrapper):
     def hints(self) -> SearchHints:
         hints = self.inner.hints
         return replace(hints, modes=[NanAs(mode, self.value) for mode in hints.modes])
+
+
+@dataclass(frozen=True)
+class OverRanges(LimitState):
+    """g(u, t), with further inputs that spread t from ``lower`` to ``upper``, most at the ends."""
+
+    function: Callable[[Array, Array], Array]
+    own_dim: int
+    lower: Array
+    upper: Array
+
+    @property
+    def dim(self) -> int:
+        return self.own_dim + len(self.lower)
+
+    def __call__(self, u: Array) -> Array:
+        share = (1 + np.tanh(u[:, self.own_dim :])) / 2
+        return self.function(u[:, : self.own_dim], self.lower + share * (self.upper - self.lower))

@@ -12,6 +12,7 @@ METHODS = {
     "auto": "pymc_reliability.estimators.auto:Auto",
     "subset": "pymc_reliability.estimators.subset:Subset",
     "importance": "pymc_reliability.estimators.importance:Importance",
+    "active": "pymc_reliability.estimators.active:ActiveLearning",
     "line": "pymc_reliability.estimators.line:Line",
     "monte_carlo": "pymc_reliability.estimators.monte_carlo:MonteCarlo",
     "form": "pymc_reliability.estimators.form:FORM",

@@ -23,6 +23,7 @@ _CAPTIONS = {
     "plot_pf": "What the simulation lets us believe about pf.",
     "plot_exceedance": "Bounds on the probability that the limit state is below each threshold.",
     "plot_time_effects": "What each time effect adds to the yearly state.",
+    "plot_learning": "pf after each round of solver calls, and how each call was predicted.",
     "plot_levels": "Each run of subset simulation, level by level.",
     "plot_sensitivity": "What drives pf, with two standard errors.",
 }

@@ -39,6 +39,18 @@ LIMITS = {
         1,
         'The error of this approximation is unknown. Leave method and approach at "auto".',
     ),
+    "surrogate_cov": Limit(
+        "≤", 0.1, "The surrogate of the solver leaves pf in doubt. Raise max_evals."
+    ),
+    "predictions_held": Limit(
+        "≥",
+        0.6,
+        "The surrogate's 95% intervals often missed the solver's next answer, as they do near a "
+        "jump or a kink. Give pmr.blackbox the smooth outputs, and take their minimum in the model.",
+    ),
+    "probes": Limit(
+        "≥", 5, "Few calls looked for failure where the surrogate sees none. Raise max_evals."
+    ),
     "acceptance": Limit(
         "≥",
         0.1,

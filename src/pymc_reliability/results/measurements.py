@@ -24,6 +24,7 @@ _RHAT_COLUMNS = 20
 _RHAT_LIMITS = (1.1, 1.35)
 # The comparison takes a time that grows with the square of the runs.
 _COMPARED_RUNS = 16
+_FEWEST_PREDICTIONS = 10
 
 
 class Measurement(NamedTuple):
@@ -40,6 +41,7 @@ def measurements(dt: xr.DataTree) -> Iterator[Measurement]:
     """Every reading of the whole result, and of each estimate inside it."""
     yield from _whole(dt)
     yield from _calibration(dt)
+    yield from _learning(dt)
     for label, node in estimates_in(dt).items():
         for measure in (_levels, _runs, _failures, _second_opinion, _weights):
             for measurement in measure(node):
@@ -82,6 +84,20 @@ def _calibration(dt: xr.DataTree) -> Iterator[Measurement]:
     if "calibrated" in dt.children:
         cov = np.quantile(dt["calibrated"]["cov"].values, 0.95, method="lower")
         yield Measurement("draw_cov", float(cov), "95% of draws")
+
+
+def _learning(dt: xr.DataTree) -> Iterator[Measurement]:
+    if "calls" not in dt.children:
+        return
+    yield Measurement("surrogate_cov", dt["learning"]["surrogate_cov"].values.max(initial=0.0))
+    yield Measurement("probes", int(dt["learning"]["n_probes"]))
+    for name, calls in dt["calls"].children.items():
+        output, lower, upper = (calls[each].values for each in ("output", "lower", "upper"))
+        counts = np.isin(calls["purpose"], ["learning", "correcting"]) & ~np.isnan(output).any(
+            axis=1
+        )
+        if len(held := ((lower <= output) & (output <= upper))[counts]) >= _FEWEST_PREDICTIONS:
+            yield Measurement("predictions_held", held[len(held) // 2 :].mean(), name)
 
 
 def _levels(node: xr.DataTree) -> Iterator[Measurement]:

@@ -52,13 +52,13 @@ class Naming:
         for axis in dict.fromkeys(axis for own in axes.values() for axis in own):
             dim, length = axis[:2]
             labels = self.coords.get(dim) or ()
-            dims[axis] = _free_name(dim, coords, "_dim")
+            dims[axis] = free_name(dim, coords, "_dim")
             coords[dims[axis]] = _storable(labels) if len(labels) == length else np.arange(length)
         variables: dict[str, Any] = {}
         for name, value in values.items():
             taken = {*coords, *variables, *values} - ({name} - set(coords))
             own = [*leading, *(dims[axis] for axis in axes[name])]
-            variables[_free_name(name, taken, "_value")] = (
+            variables[free_name(name, taken, "_value")] = (
                 own,
                 np.array(value).reshape(shape + value.shape[1:]),
             )
@@ -71,7 +71,7 @@ class Naming:
         return [(dim, shape[i], dims[:i].count(dim)) for i, dim in enumerate(dims)]
 
 
-def _free_name(name: Any, taken: Container[str], suffix: str) -> str:
+def free_name(name: Any, taken: Container[str], suffix: str) -> str:
     # A slash separates paths in a tree, and HDF5 holds no control character or lone full stop.
     free = re.sub(r"[/\x00-\x1f]|^\.$", "_", str(name))
     while free in taken:

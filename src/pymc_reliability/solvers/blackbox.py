@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial, wraps
 from math import prod
@@ -19,6 +20,11 @@ from pymc_reliability.core.checks import check_count
 from pymc_reliability.errors import InputError
 from pymc_reliability.solvers.evaluator import call_solver
 from pymc_reliability.solvers.solver import Shape, Solver
+
+# While it is set, this answers in the solvers' place: rows of answers for ``n`` points.
+substitute: ContextVar[Callable[["BlackBoxOp", Sequence[Array], int], Array] | None] = ContextVar(
+    "substitute", default=None
+)
 
 
 class BlackBoxOp(Op):
@@ -88,12 +94,17 @@ class BlackBoxOp(Op):
             if x.dtype.kind == "f" and (missing := np.isnan(x)).any():
                 skipped |= missing.reshape(len(x), -1).all(axis=1)
         if n and not skipped.any():
-            return call_solver(self.solver, arguments, n)
+            return self._ask(arguments, n)
         answers = np.full((n, self.solver.width([x.shape[1:] for x in arguments])), np.nan)
         if len(rows := np.flatnonzero(~skipped)):
             kept = [x if len(x) == 1 else x[rows] for x in arguments]
-            answers[rows] = call_solver(self.solver, kept, len(rows))
+            found = self._ask(kept, len(rows))
+            answers[rows, : found.shape[1]] = found
         return answers
+
+    def _ask(self, arguments: list[Array], n: int) -> Array:
+        other = substitute.get()
+        return other(self, arguments, n) if other else call_solver(self.solver, arguments, n)
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
         results = self.compute(*inputs)

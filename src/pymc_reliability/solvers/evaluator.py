@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import EvaluationError
+from pymc_reliability.solvers.checkpoints.saved_points import SavedPoints
 from pymc_reliability.solvers.dispatch import Dispatch, Pace
 from pymc_reliability.solvers.points import as_call, keys_of, rows_as_bytes, take
 from pymc_reliability.solvers.solver import Failure, Solver
@@ -156,6 +157,12 @@ class Evaluator:
 
         Dispatch(self.pool, solver, point, [0], settle, None).run()
         return found[0]
+
+
+def saved_points() -> SavedPoints:
+    """Those of the run in progress."""
+    evaluator = _active.get()
+    return SavedPoints() if evaluator is None or evaluator.saved is None else evaluator.saved.points
 
 
 def call_solver(solver: Solver, arguments: Sequence[Array], n: int) -> Array:

@@ -10,15 +10,22 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
+from pymc_reliability.analyses.curves.curve import CurveEstimate
 from pymc_reliability.analyses.curves.groups import curve_groups
 from pymc_reliability.analyses.curves.integration.cells import masses
-from pymc_reliability.analyses.curves.tracing.budget import P_MIN, curve_budget, from_nodes
+from pymc_reliability.analyses.curves.tracing.budget import (
+    CURVE_TARGETS,
+    P_MIN,
+    curve_budget,
+    from_nodes,
+)
 from pymc_reliability.analyses.curves.tracing.held_input import HeldInput, hold_input
 from pymc_reliability.analyses.curves.tracing.susi_curve import susi
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.checks import check_fraction
+from pymc_reliability.core.limit_state import OverRanges
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.susi.family import Family
 from pymc_reliability.graph.backends.batched import Backend
@@ -109,17 +116,19 @@ def pf_curve(
     session.options |= {"given": held.name, "span": ends}
     member = partial(_member, session.limit_state(held.function, ends[0]))
     family = Family(member, ends, held.name, held.integer)
-    with session:
-        if (settings := session.method.level_settings) is not None:
-            if settings.robust:
-                raise InputError(
-                    'Subset(robust=True) gives one pf, not a curve. Use method="auto", which also '
-                    "looks for regions by widening the inputs."
-                )
-            estimate = susi(session.rng, family, settings, curve_budget(session), p_min)
-        else:
+
+    def analysis() -> CurveEstimate:
+        if (settings := session.method.level_settings) is None:
             mass = held.law and partial(_mass, *held.law)
-            estimate = from_nodes(session, family, p_min, target_cov != "auto", mass)
+            return from_nodes(session, family, p_min, target_cov != "auto", mass)
+        if settings.robust:
+            raise InputError(
+                'Subset(robust=True) gives one pf, not a curve. Use method="auto", which also '
+                "looks for regions by widening the inputs."
+            )
+        return susi(session.rng, family, settings, curve_budget(session), p_min)
+
+    estimate = session.run(analysis, lambda: _over_span(session, held, ends), CURVE_TARGETS)
     notes = list(estimate.notes)
     if held.children:
         notes.append(f"The distribution of {', '.join(held.children)} follows {held.name}.")
@@ -135,6 +144,15 @@ def pf_curve(
 
 def _member(limit_state: GraphLimitState, y: float) -> GraphLimitState:
     return replace(limit_state, given=(np.asarray(y, limit_state.given[0].dtype),))
+
+
+def _over_span(session: Session, held: HeldInput, ends: tuple[float, float]) -> OverRanges:
+    def g(u: Array, y: Array) -> Array:
+        [placeholder] = held.function.placeholders
+        values = (y.round() if held.integer else y)[:, 0].astype(placeholder.dtype)
+        return held.function.batched(u, values, backend=session.backend)[0]
+
+    return OverRanges(g, held.function.dim, np.array(ends[:1]), np.array(ends[1:]))
 
 
 def _mass(law: Law, params: list[Array], cuts: Array) -> Array:

@@ -1,6 +1,7 @@
 """The distribution of a capacity or a demand, far into its tail."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,12 @@ from pytensor.graph import Variable
 
 from pymc_reliability.analyses.curves.curve import CurveEstimate
 from pymc_reliability.analyses.curves.groups import curve_groups
-from pymc_reliability.analyses.curves.tracing.budget import P_MIN, curve_budget, from_nodes
+from pymc_reliability.analyses.curves.tracing.budget import (
+    CURVE_TARGETS,
+    P_MIN,
+    curve_budget,
+    from_nodes,
+)
 from pymc_reliability.analyses.curves.tracing.tail_runs import tail_curve, tail_family
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
@@ -102,8 +108,8 @@ def tail_cdf(
     session.refuse_data("tail_cdf")
     limit_state = session.limit_state(model_function(session.model, session.g))
     name, sign = session.g.name or "x", 1 if tail == "lower" else -1
-    with session:
-        estimate = _falling(session, limit_state, sign, name, p_min, target_cov != "auto")
+    analysis = partial(_falling, session, limit_state, sign, name, p_min, target_cov != "auto")
+    estimate = session.run(analysis, lambda: limit_state, CURVE_TARGETS)
     if tail == "lower":
         estimate = replace(estimate, curve=estimate.curve.mirrored())
     return session.finish(
@@ -127,7 +133,8 @@ def _falling(
         )
     budget = curve_budget(session)
     cap = budget.max_evals or 0
-    if settings is not None or session.method.leaves_choice:
+    # Active learning needs an estimate of its own at each value that it is to aim at.
+    if settings is not None or (session.method.leaves_choice and not session.is_learning):
         budget = budget if explicit_target else replace(budget, target_cov=None)
         estimate = tail_curve(
             session.rng, x, sign, name, settings or LevelSettings(), budget, p_min

@@ -134,8 +134,11 @@ def _single_run(problem: ParametricProblem) -> Extremes:
 
 def parametric_bounds(session: Session, approach: str, confirm: bool) -> xr.DataTree:
     """The result of ``bounds`` in the parametric reading."""
-    with session:
-        found = parametric_extremes(session, session.g, session.max_evals, approach, confirm)
+    found = session.run(
+        lambda: parametric_extremes(session, session.g, session.max_evals, approach, confirm),
+        lambda: ParametricProblem(session, session.g, None).over_ranges(),
+        most_targets=2,
+    )
     problem = found.problem
     groups = end_groups(problem, found.ends, BOUND_COORDS, BOUNDS)
     if found.approach == "augmented" and found.augmented:

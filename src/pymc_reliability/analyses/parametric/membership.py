@@ -1,6 +1,7 @@
 """The membership function of pf, for a model with fuzzy parameters."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -111,8 +112,8 @@ def membership(
     problem = ParametricProblem(session, session.g, session.max_evals, fuzzy=True)
     coords = {"alpha": levels, **BOUND_COORDS}
     approximate = approach in ("intervening", "linear")
-    with session:
-        cuts = (_approximate if approximate else _simulated)(problem, levels, approach)
+    find_cuts = partial(_approximate if approximate else _simulated, problem, levels, approach)
+    cuts = session.run(find_cuts, problem.over_ranges, most_targets=4)
     ordered = nested([*cuts.ends[::2], *cuts.ends[::-2]])
     ends = [end for i in range(len(levels)) for end in (ordered[i], ordered[-1 - i])]
 

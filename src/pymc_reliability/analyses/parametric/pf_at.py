@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_reliability.analyses.active.groups import surrogate_cov
 from pymc_reliability.analyses.parametric.augmented.stored_function import stored_function
 from pymc_reliability.analyses.parametric.hyperparameters import Hyperparameters
 from pymc_reliability.analyses.reweighting.parameter_box import Box
@@ -60,6 +61,7 @@ def pf_at(dt: xr.DataTree, values: Mapping[Any, Any], model: pm.Model | None = N
             "be far off there, most likely too low. Run pmr.pf_function on narrower ranges or "
             "with a larger max_evals, or use pmr.bounds for the extremes."
         )
+    found = found._replace(cov=np.hypot(found.cov, surrogate_cov(dt, found.pf)))
     dims, shape = grid[0].dims, grid[0].shape
     coords = {k: v for each in grid for k, v in each.coords.items()}
     for label, column, full in zip(hyper.labels, columns, grid, strict=True):

@@ -97,8 +97,16 @@ def pf_function(
         )
     box = problem.hyper.cut()
     probes = np.concatenate([box.centre[None], box.vertices(session.rng)])
-    with session:
+
+    def analysis() -> tuple[list[AugmentedRun], Reweighted]:
         runs, function = _simulate(problem, probes)
+        if session.is_learning and len(function):  # its surrogate must serve the corners too
+            order = np.argsort(function.at(probes).pf)
+            for corner in probes[order[[0, -1]]]:
+                problem.run(corner, np.inf)
+        return runs, function
+
+    runs, function = session.run(analysis, problem.over_ranges, most_targets=3)
     function = function.thinned(
         session.rng, WEIGHTED_NUMBERS // max(function.x.shape[1], 16), probes
     )

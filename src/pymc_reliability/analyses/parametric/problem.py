@@ -24,6 +24,7 @@ from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import DEFAULT_TARGET_COV
 from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.limit_state import OverRanges
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.graph.columns import split_columns
@@ -81,6 +82,11 @@ class ParametricProblem:
         """g with one θ to each row."""
         self.session.charge("locating", len(u))
         return self.function.batched(u, *self.given(thetas), backend=self.session.backend)[0]
+
+    def over_ranges(self) -> OverRanges:
+        """g with θ spread over all that it may be."""
+        box = self.hyper.cut()
+        return OverRanges(self.evaluate, self.function.dim, box.lower, box.upper)
 
     def limit_state(self, point: Array) -> GraphLimitState:
         return self.session.limit_state(self.function, *self.given(point))

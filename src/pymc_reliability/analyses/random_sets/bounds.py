@@ -25,6 +25,7 @@ from pymc_reliability.analyses.random_sets.interval_monte_carlo import Screened
 from pymc_reliability.analyses.random_sets.nodes.focal_function import FocalFunction, focal_function
 from pymc_reliability.analyses.random_sets.nodes.joint_sets import JointSets
 from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.limit_state import OverRanges
 
 
 def random_set_pair(
@@ -57,6 +58,12 @@ def random_set_pair(
         pair.curves = exceedance_curves(boxes, (pair.lower, pair.upper), sets)
     _describe_images(pair, boxes.bounder, options)
     return pair
+
+
+def over_focal_boxes(session: Session) -> OverRanges:
+    """g at random places in the focal boxes."""
+    function = focal_function(session.model, session.g, session.backend)
+    return OverRanges(function, function.dim, np.zeros(function.width), np.ones(function.width))
 
 
 def _joint_sets(session: Session, function: FocalFunction) -> JointSets | None:

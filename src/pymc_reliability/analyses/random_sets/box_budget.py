@@ -64,7 +64,8 @@ class BoxBudget:
         """Refuse a direction in ``monotone=`` that a few boxes contradict."""
         declared = np.count_nonzero(self.bounder.directions)
         rows = int(min(4, _TRIAL_SHARE * self.cap / (declared + 1)))
-        if declared and rows:
+        # A surrogate's slope is too rough to contradict the user.
+        if declared and rows and not self.session.is_learning:
             wrong, evaluations = contradicted(self.rng, self.bounder, rows)
             self.session.charge("checking directions", evaluations)
             if len(wrong):

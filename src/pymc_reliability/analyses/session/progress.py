@@ -28,8 +28,8 @@ class ProgressBar:
         )
         self._task = self._progress.add_task("starting", total=total)
 
-    def report(self, stage: str, evaluations: int) -> None:
-        self.evaluations += evaluations
+    def show(self, stage: str, evaluations: int) -> None:
+        self.evaluations = evaluations
         if self._progress is not None:
             self._progress.update(self._task, description=stage, completed=self.evaluations)
 

@@ -1,7 +1,7 @@
 """What every sampling verb shares: its common arguments, its generator, and its tree's root."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Self
@@ -11,6 +11,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
+from pymc_reliability.analyses.active.study import Study, learning_for
+from pymc_reliability.analyses.active.targets import Target
+from pymc_reliability.analyses.active.whole import as_black_box
 from pymc_reliability.analyses.session.arguments import (
     Checkpoint,
     Seed,
@@ -31,6 +34,8 @@ from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
+from pymc_reliability.estimators.active import ActiveLearning
+from pymc_reliability.estimators.auto import Auto
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.registry import as_method
 from pymc_reliability.estimators.solve import solve
@@ -40,11 +45,14 @@ from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
+from pymc_reliability.solvers.graph_nodes import solver_ops
 
 # As in ``pm.sample``, and enough for runs that disagree to show it.
 DEFAULT_CHAINS = 4
 # What a chain's generator and its record take, in numbers of eight bytes.
 _NUMBERS_PER_CHAIN = 500
+# Enough for a pass that only shows active learning where to look.
+_ROUGH_COV = 0.1
 
 
 class Session:
@@ -91,11 +99,60 @@ class Session:
         planned = self.method.planned_evals(self.chains)
         self.backend = as_backend(backend, max(planned, self.fill * (self.max_evals or 0)))
         self.options = dict(options or {})
+        self._evaluations, self._asked = 0, dict[str, Any]()
+        self._study: Study | None = None
+        self.method_name = self.method.name
+        likelihood = [*self.model.root.observed_RVs, *self.model.root.potentials]
+        learning = learning_for(self.method, self.g, likelihood, self.max_evals, self.checkpoint)
+        total = self.max_evals if self.fill or learning else None
+        self._bar = ProgressBar(bool(progressbar), total)
+        if learning is not None:
+            self._learn_solvers(learning)
         tolerant = self.options.get("on_error") == "bound"
         self._runtime = Runtime(self.model, self.g, executor, self.cores, self.checkpoint, tolerant)
-        self._bar = ProgressBar(bool(progressbar), self.max_evals if self.fill else None)
         self._watch = Watch()
         self._stacks: list[ExitStack] = []
+
+    def _learn_solvers(self, learning: ActiveLearning) -> None:
+        """From here on the cap is the study's, and the verb runs ``auto`` on surrogates."""
+        if not any(solver_ops([self.g])):
+            self.g = as_black_box(self.g)
+        rng = self.rng.spawn(1)[0]
+        self._study = Study(rng, self.g, learning, self.max_evals, self.target_cov, self._bar.show)
+        self._asked = self._shared_settings
+        self.method, self.max_evals, self.fill = Auto(), None, False
+        self.target_cov = self._study.sampling_target(lone=self.kind == "estimate")
+
+    @property
+    def is_learning(self) -> bool:
+        return self._study is not None
+
+    def run[R](
+        self,
+        analysis: Callable[[], R],
+        domain: Callable[[], LimitState | Target],
+        most_targets: int = 0,
+    ) -> R:
+        """What ``analysis`` returns. Active learning repeats it as the surrogates improve.
+
+        Learning begins over the ``domain``. It then aims at ``most_targets`` of the estimates
+        that the analysis makes or, if that is 0, at the domain's own pf.
+        """
+
+        def one_pass(rough: bool) -> R:
+            target_cov, self._evaluations = self.target_cov, 0
+            self.target_cov = _ROUGH_COV if rough else target_cov
+            try:
+                return analysis()
+            finally:
+                self.target_cov = target_cov
+
+        with self:
+            if self._study is None:
+                return analysis()
+            start = domain()
+            start = start if isinstance(start, Target) else Target(start)
+            return self._study.run(one_pass, start, most_targets)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -116,18 +173,23 @@ class Session:
 
     def _identity(self) -> dict[str, Any]:
         """What a checkpoint must match. A run that failures stopped may go on with on_error."""
-        settings = {"method": self.method.name, "backend": self.backend, **self.settings}
+        settings = {"method": self.method_name, "backend": self.backend, **self.settings}
         settings.pop("on_error", None)
+        if self.is_learning:  # its calls serve any cap, target or batch size
+            for name in ("max_evals", "target_cov", "batch_size"):
+                settings.pop(name, None)
         settings = json.loads(json.dumps(settings, default=_plain), parse_constant=str)
         return {"kind": self.kind, "seed": self.seed, "settings": settings}
 
     @property
     def n_evals(self) -> int:
         """Evaluations so far, by every estimate and every call of :meth:`charge`."""
-        return self._bar.evaluations
+        return self._evaluations
 
     def charge(self, stage: str, evaluations: int) -> None:
-        self._bar.report(stage, evaluations)
+        self._evaluations += evaluations
+        if not self.is_learning:
+            self._bar.show(stage, self._evaluations)
 
     def share(self, parts: float) -> int | None:
         """One of ``parts`` equal shares of the evaluations left; None if there is no cap."""
@@ -154,7 +216,14 @@ class Session:
         if isinstance(limit_state, GraphLimitState):
             failures = [*found.sample.u[-1:], *(point.u for point in found.design_points[:1])]
             limit_state.report_to(self._watch, failures[:1])
+        if self.is_learning:
+            self.rests_on(Target(limit_state).estimated_as(self.rng, found))
         return found
+
+    def rests_on(self, target: Target) -> None:
+        """Tell active learning of a probability that the result may be made from."""
+        if self._study is not None:
+            self._study.note(target)
 
     def limit_state(self, function: ModelFunction, *given: Any) -> GraphLimitState:
         if not function.dim:
@@ -179,11 +248,15 @@ class Session:
             )
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """All that decides the result, besides the model and the seed."""
+    def _shared_settings(self) -> dict[str, Any]:
         target = self.target_cov if self.target_cov or self.fill else "auto"
         shared = {"chains": self.chains, "max_evals": self.max_evals, "target_cov": target}
-        return self.method.as_dict() | shared | self.options
+        return self.method.as_dict() | shared
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that decides the result, besides the model and the seed."""
+        return (self._asked or self._shared_settings) | self.options
 
     def finish(
         self,
@@ -195,11 +268,14 @@ class Session:
     ) -> xr.DataTree:
         """The result tree, with a warning if it fell short. ``question`` says what pf means."""
         self._watch.check_failures()
+        if self._study is not None:
+            groups, warnings, notes = self._study.concluded(groups, warnings, notes)
+            attrs["method_used"] = ActiveLearning.name
         root = {
             "kind": self.kind,
             "question": question,
             "limit_state": self.g.name or "g",
-            "method": self.method.name,
+            "method": self.method_name,
             "settings": json.dumps(self.settings, default=_plain),
             "seed": self.seed,
             "checked_against_pymc": int(self._watch.points > 0),

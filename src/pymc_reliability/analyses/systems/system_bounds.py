@@ -10,6 +10,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.analyses.imprecise.approach import APPROACHES, only_fixed_intervals
 from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
+from pymc_reliability.analyses.parametric.problem import ParametricProblem
+from pymc_reliability.analyses.random_sets.bounds import over_focal_boxes
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.analyses.systems.linearity import pull_one_way
@@ -18,6 +20,7 @@ from pymc_reliability.analyses.systems.mode_bounds.precise import precise_bounds
 from pymc_reliability.analyses.systems.mode_bounds.random_sets import random_set_bounds
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
 from pymc_reliability.analyses.systems.nodes import system_of
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.model_function import model_function
@@ -116,19 +119,31 @@ def system_bounds(
             f"'{name}' is not a system, so it has no modes. Make it with pmr.series, pmr.parallel "
             "or pmr.k_out_of_n."
         )
-    result = SystemResult(session, structure)
     nodes = imprecise_nodes(session.model, [session.g])
-    question = f"The probability that the system {name} fails, and that each of its modes does."
     fixed_unknowns = only_fixed_intervals(session.model, session.g)
-    with session:
+    random_sets = approach == "random_set" or (approach == "auto" and not fixed_unknowns)
+    question = f"The probability that the system {name} fails, and that each of its modes does."
+    if nodes:
+        question = (_RANDOM_SETS if random_sets else _INTERVALS).format(name=name)
+
+    def analysis() -> SystemResult:
+        result = SystemResult(session, structure)
         if not nodes:
             precise_bounds(result)
-        elif approach == "random_set" or (approach == "auto" and not fixed_unknowns):
+        elif random_sets:
             random_set_bounds(result)
-            question = _RANDOM_SETS.format(name=name)
         else:
             interval_bounds(result, approach)
-            question = _INTERVALS.format(name=name)
+        return result
+
+    def domain() -> LimitState:
+        if not nodes:
+            return session.limit_state(model_function(session.model, session.g))
+        if random_sets:
+            return over_focal_boxes(session)
+        return ParametricProblem(session, session.g, None).over_ranges()
+
+    result = session.run(analysis, domain, most_targets=6)
     if nodes:
         _compare_independences(result, nodes)
     result.weigh_modes()

@@ -85,9 +85,13 @@ class FailureFinder:
 
     def learn(self, fair: bool) -> None:
         """Take in the exploration's new points. Widened draws are a ``fair`` sample."""
-        earlier = self.in_all_inputs
+        states, points = self.space.own_states, self.search.points
+        earlier = [
+            self.space.point(states.joined(states.scores(states.first_of(p.pins)), p.as_wedge.mean))
+            for p in (points[i] for i in np.argsort(-self.search.known.masses)[:20])
+        ]
         if self._subspace.update():
-            self._starts = np.vstack([self._starts, *(1.001 * point.u for point in earlier[:20])])
+            self._starts = np.vstack([self._starts, *earlier])
             self._begin_search()
             return
         new, self._shared = self.exploration.batches[self._shared :], len(self.exploration.batches)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +27,16 @@ _CLASS_WIDTH = 0.15
 _FARTHEST_MOVE = 8.0
 # A state is followed no further once it can add no more than this share of pf.
 _NEGLIGIBLE = 1e-4
+# A point with this share of pf leaves the search incomplete until it has been swept.
+_LEADING = 0.05
 # So many states show which way the input moves the surface, and roughly how large pf is.
 _PILOT_STATES, _FEW_PILOTS = 48, 12
 # They are tried this far behind each face, until some fail there that are safe at the face.
 _PUSHES = (4.0, 12.0)
 # Two faces are one if the cosine between them is above this.
 _SAME_WAY = 0.9
-# Sweeps in full, and as many others.
-_MOST_TURNS = 30
+# Sweeps after the latest in full. Twice as many may be in full.
+_MOST_TURNS = 15
 
 
 def _with_states(states: States, base: Array, others: Array) -> Array:
@@ -105,7 +108,8 @@ class StateClasses:
     @property
     def unswept(self) -> bool:
         """Whether a region depends on an input of many states that could not all be tried."""
-        return any(len(own) > FEW_STATES for _, own, _ in self._due(in_full=True))
+        due = chain(self._due(in_full=True), self._due(in_full=False, share=_LEADING))
+        return any(len(own) > FEW_STATES for _, own, _ in due)
 
     def extend(self, evaluations: float) -> bool:
         """Sweep one input's states at one design point, if any is left that is worth it.
@@ -113,9 +117,10 @@ class StateClasses:
         A region is found in whatever states a draw had, so its mass says little until it has
         been swept in full. Such regions come first, and then the likeliest points that they gave.
         """
-        for in_full in (True, False):
-            if sum(each.in_full == in_full for each in self._done) >= _MOST_TURNS:
-                continue
+        kinds = [each.in_full for each in self._done]
+        # Each new region gets its own turns, or the first would use them all.
+        turns = {True: sum(kinds) / 2, False: [*kinds[::-1], True].index(True)}
+        for in_full in (each for each, taken in turns.items() if taken < _MOST_TURNS):
             for point, own, rest in self._due(in_full):
                 is_first = not self._classes[int(self._states.owner[own[0]])]
                 if evaluations > 1.2 * len(own) * is_first + 12 * min(len(own), 2 * _PILOT_STATES):
@@ -123,7 +128,9 @@ class StateClasses:
                     return True
         return False
 
-    def _due(self, in_full: bool) -> Iterator[tuple[DesignPoint, Array, Pins]]:
+    def _due(
+        self, in_full: bool, share: float = _NEGLIGIBLE / 10
+    ) -> Iterator[tuple[DesignPoint, Array, Pins]]:
         """Points that lack a sweep, each with the states of one input and its other pins."""
         known, owner = self._known, self._states.owner
         if not (self._inputs and known.points):
@@ -131,7 +138,7 @@ class StateClasses:
         across = np.eye(len(known.points[0].u))
         if in_full and (ways := [way for each in self._classes.values() for way, _ in each]):
             across -= np.linalg.pinv(ways, rcond=0.1) @ ways
-        least = -1.0 if in_full else _NEGLIGIBLE / 10 * known.masses.sum()
+        least = -1.0 if in_full else share * known.masses.sum()
         for i in np.argsort(-known.masses):
             point = known.points[i]
             if not (point.converged and point.beta and known.masses[i] > least):

@@ -148,7 +148,9 @@ class RegionMixture:
 def _regions_at(points: Sequence[DesignPoint], states: States) -> list[Region]:
     if not points:
         return []
-    log_mass = np.log([max(first_order_mass(point, states), TINY) for point in points])
+    # Where a search stalled, the extent that was measured may be that of a thin flank.
+    rough = [point if point.converged else replace(point, wedge=None) for point in points]
+    log_mass = np.log([max(first_order_mass(point, states), TINY) for point in rough])
     log_mass -= log_mass.max()
     least = max(np.sort(log_mass)[-_MOST_REGIONS:][0], -_LOG_NEGLIGIBLE)
     # First-order weights can be far off, so they are flattened.

@@ -67,7 +67,8 @@ class NumpyFunction:
         for node in toposort(outputs, blockers=inputs):
             if varying.isdisjoint(node.inputs) and _fold(node):
                 continue
-            fixed = varying.isdisjoint(node.inputs)
+            # A solver is asked on every call, since it may have been edited between two runs.
+            fixed = varying.isdisjoint(node.inputs) and not isinstance(node.op, BlackBoxOp)
             call = _call_for(node, rules and not fixed)
             reads, writes = [slot(x) for x in node.inputs], [slot(x) for x in node.outputs]
             (self._fixed if fixed else self._steps).append(_Step(call, reads, writes, [], node))

@@ -21,6 +21,7 @@ from pymc_reliability.solvers.checkpoints.journal import (
     from_text,
     read,
 )
+from pymc_reliability.solvers.checkpoints.saved_points import SavedPoints
 from pymc_reliability.solvers.points import as_call, rows_as_bytes
 from pymc_reliability.solvers.solver import Failure, Solver
 
@@ -29,6 +30,10 @@ _log = logging.getLogger("pymc_reliability")
 
 def stored_seed(path: Path) -> int | None:
     return next(read(path), {}).get("seed")
+
+
+def stored_settings(path: Path) -> Record | None:
+    return next(read(path), {}).get("settings")
 
 
 @dataclass
@@ -65,6 +70,7 @@ class SavedRun:
             solver: _Account(i, describe(solver.name, solver.function))
             for i, solver in enumerate(solvers)
         }
+        self.points = SavedPoints(solvers, self.write)
         self._stopped_by_failure = False
         next(read(path), None)  # refuse a file of another kind before putting a lock beside it
         self._journal = Journal(path)
@@ -91,6 +97,8 @@ class SavedRun:
         for record in records:
             if "batch" in record:
                 self.batches[record["batch"]] = record["outputs"]
+            elif "asked" in record:
+                self.points.enter(record)
             elif "stopped" in record:
                 self._forget_failures()
             elif "resumed" in record:

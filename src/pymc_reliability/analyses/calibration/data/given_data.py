@@ -3,11 +3,17 @@
 import numpy as np
 import xarray as xr
 
+from pymc_reliability.analyses.active.targets import Target
 from pymc_reliability.analyses.calibration.data.conditioning import Posterior
 from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
 from pymc_reliability.analyses.calibration.data.moves import CountedLikelihood
-from pymc_reliability.analyses.calibration.data.posterior_law import PosteriorLaw, solve_given_data
+from pymc_reliability.analyses.calibration.data.posterior_law import (
+    PosteriorLaw,
+    conditioned,
+    solve_given_data,
+)
 from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.observed import data_nodes, observed_under
@@ -26,7 +32,16 @@ def estimate_given_data(session: Session) -> xr.DataTree:
     with session:
         budget = session.budget(session.max_evals)
         rng = session.rng.spawn(1)[0]
-        estimate, law = solve_given_data(rng, limit_state, likelihood, session.method, budget)
+        updated = conditioned(rng, limit_state.dim, likelihood, session.method, budget)
+
+        def analysis() -> tuple[Estimate, PosteriorLaw]:
+            estimate, law = solve_given_data(rng, limit_state, updated, session.method, budget)
+            session.rests_on(Target(limit_state, pf=estimate.pf))
+            return estimate, law
+
+        estimate, law = session.run(
+            analysis, lambda: Target(limit_state, PosteriorLaw(updated), *updated.frame)
+        )
     data, posterior = law.updated.data, law.updated.posterior
 
     observed = [x.name for x in data_nodes(model)]

@@ -143,20 +143,27 @@ class _PosteriorSurvey(Survey):
         )
 
 
-def solve_given_data(
-    rng: np.random.Generator,
-    limit_state: LimitState,
-    likelihood: Likelihood,
-    method: Method,
-    budget: Budget,
-) -> tuple[Estimate, PosteriorLaw]:
-    """Estimate P(g ≤ 0 | data). ``budget.max_evals`` caps g; the likelihood is counted apart."""
+def conditioned(
+    rng: np.random.Generator, dim: int, likelihood: Likelihood, method: Method, budget: Budget
+) -> UpdatedInputs:
+    """The law of all ``dim`` inputs given the data, as closely as ``budget`` needs it."""
     settings = method.level_settings or CHECK_SETTINGS
     _refuse_before_conditioning(method, settings, budget)
     data = CountedLikelihood(likelihood)
     precision = budget.target_cov or DEFAULT_TARGET_COV / 2
     posterior = condition(rng, data, settings.kernel, budget.chains, precision, budget.report)
-    law = PosteriorLaw(UpdatedInputs(data, posterior, limit_state.dim))
+    return UpdatedInputs(data, posterior, dim)
+
+
+def solve_given_data(
+    rng: np.random.Generator,
+    limit_state: LimitState,
+    updated: UpdatedInputs,
+    method: Method,
+    budget: Budget,
+) -> tuple[Estimate, PosteriorLaw]:
+    """Estimate P(g ≤ 0 | data). ``budget.max_evals`` caps g; the likelihood is counted apart."""
+    law, posterior = PosteriorLaw(updated), updated.posterior
     # Runs stay in this process, where the likelihood is counted.
     estimate = solve(rng, limit_state, method, replace(budget, map=in_turn), law)
 

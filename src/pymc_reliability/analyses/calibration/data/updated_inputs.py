@@ -13,6 +13,7 @@ from pymc_reliability.analyses.calibration.data.moves import (
     TemperedTarget,
 )
 from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.kriging import cholesky
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.levels.driver import Population, run_chains
 from pymc_reliability.estimators.levels.kernels import Chains, Kernel
@@ -42,6 +43,14 @@ class UpdatedInputs:
         """The posterior of the informed columns alone."""
         columns = np.arange(len(self.data.columns))
         return TemperedTarget(self.data, columns, self.posterior.gaussian_mixture.defensive())
+
+    @property
+    def frame(self) -> tuple[Array, Array]:
+        """The mean of all columns, and a square root of their covariance."""
+        fit, columns = self.posterior.gaussian_mixture, self.data.columns
+        root = np.eye(self.dim)
+        root[np.ix_(columns, columns)] = cholesky(fit.frame)
+        return fit.weights @ fit.means @ self.basis, root
 
     @property
     def curved(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.kriging import Kriging
 
 # The grid of settings: amplitudes in units of β, and lengths in standard deviations of θ.
 _AMPLITUDES = (0.03, 0.1, 0.3, 1.0, 3.0)
@@ -38,9 +39,11 @@ def emulate(
         return linear[rows] + smooth + curve**2 * np.exp(-along[rows] / 8)
 
     settings = list(product((0.0, 0.2, 1.0), _AMPLITUDES, _LENGTHS, _NUGGETS))
-    matrices = np.array([kernel(s, anchors) + np.diag(noise**2 + s[-1] ** 2) for s in settings])
-    inverses = np.linalg.inv(matrices)
-    fit = -(inverses @ (beta - centre) @ (beta - centre) + np.linalg.slogdet(matrices)[1]) / 2
+    fitted = [
+        Kriging(kernel(each, anchors) + np.diag(noise**2 + each[-1] ** 2), beta - centre)
+        for each in settings
+    ]
+    fit = np.array([-(each.misfit + each.log_determinant) / 2 for each in fitted])
     best = np.argsort(fit)[::-1][:10]
     weights = np.exp(fit[best] - fit.max())
     weights /= weights.sum()
@@ -50,9 +53,8 @@ def emulate(
         curve, amplitude, _, nugget = settings[k]
         between = kernel(settings[k], slice(None))
         between[anchors, np.arange(len(anchors))] += nugget**2
-        gain = between @ inverses[k]
-        mean = gain @ (beta - centre)
+        mean, explained = fitted[k].mean(between), fitted[k].explained(between)
         prior = linear_own + curve**2 + amplitude**2 + nugget**2
         first += weight * mean
-        second += weight * (mean**2 + np.maximum(prior - np.sum(gain * between, axis=1), 0.0))
+        second += weight * (mean**2 + np.maximum(prior - np.sum(explained**2, axis=1), 0.0))
     return centre + first, np.sqrt(np.maximum(second - first**2, 0.0))

@@ -1,10 +1,12 @@
 """``estimate`` over the draws of an existing calibration."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
+from pymc_reliability.analyses.active.targets import Target
 from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     Calibration,
     chain_efficiency,
@@ -29,6 +31,7 @@ from pymc_reliability.analyses.calibration.draws.over_draws import (
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.auto import Auto
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS
@@ -47,16 +50,24 @@ def estimate_given_posterior(session: Session, calibration: Calibration) -> xr.D
         session.model, session.g, matching.variables, matching.values, session.backend
     )
     count = len(function.thetas)
-    with session:
+
+    def analysis() -> tuple[Estimate, Callable[[Array], Array], Array]:
+        """The estimate, the draw that each of its rows has, and how severe each draw is."""
         problem = Problem(AtPoints(function), session.max_evals, session.charge)
-        if function.dim:
-            scores = _severity(session, function, problem)
-            limit_state = OverDraws(function, np.argsort(scores, kind="stable"))
-            estimate = session.solve(limit_state, session.share(1))
-            draws_of = limit_state.draws
-        else:
-            estimate, draws_of = enumerated(session.rng, problem, count), _numbers
-            scores = np.bincount(draws_of(estimate.sample.u), minlength=count).astype(float)
+        if not function.dim:
+            estimate = enumerated(session.rng, problem, count)
+            failed = np.bincount(_numbers(estimate.sample.u), minlength=count).astype(float)
+            session.rests_on(
+                Target(OverDraws(function, np.argsort(failed, kind="stable")), pf=estimate.pf)
+            )
+            return estimate, _numbers, failed
+        scores = _severity(session, function, problem)
+        limit_state = OverDraws(function, np.argsort(scores, kind="stable"))
+        return session.solve(limit_state, session.share(1)), limit_state.draws, scores
+
+    estimate, draws_of, scores = session.run(
+        analysis, lambda: OverDraws(function, principal_order(function.thetas)), most_targets=1
+    )
 
     effective, draw_cov = 0.0, np.inf
     if len(sample := estimate.sample):

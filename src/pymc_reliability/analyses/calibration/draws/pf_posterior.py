@@ -18,7 +18,11 @@ from pymc_reliability.analyses.calibration.draws.calibration_draws import (
 from pymc_reliability.analyses.calibration.draws.draw_error import Support, with_draw_error
 from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
 from pymc_reliability.analyses.calibration.draws.matching import calibration_group, match
-from pymc_reliability.analyses.calibration.draws.over_draws import AtPoints
+from pymc_reliability.analyses.calibration.draws.over_draws import (
+    AtPoints,
+    OverDraws,
+    principal_order,
+)
 from pymc_reliability.analyses.calibration.draws.per_draw import PerDraw
 from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
@@ -137,8 +141,11 @@ def pf_posterior(
 
     # Chains that stand still repeat their draws.
     _, first, copies = np.unique(function.thetas, axis=0, return_index=True, return_inverse=True)
-    with session:
-        found = _per_draw(session, function.select(first), matching.variables)
+    found = session.run(
+        lambda: _per_draw(session, function.select(first), matching.variables),
+        lambda: OverDraws(function, principal_order(function.thetas)),
+        most_targets=3,
+    )
     found = replace(found, pf=found.pf[copies.ravel()], cov=found.cov[copies.ravel()])
 
     mean, support = _mean(session, calibration, found)

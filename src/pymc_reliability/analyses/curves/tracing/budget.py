@@ -11,6 +11,8 @@ from pymc_reliability.estimators.susi.family import Family
 
 # Five decades below the smallest pf that design codes ask for.
 P_MIN = 1e-12
+# Active learning aims at so many points of a curve.
+CURVE_TARGETS = 5
 # A curve costs about as much as this many single estimates.
 _ESTIMATES = 4
 # What a default cap adds for each of the draws that the user has fixed.

@@ -10,7 +10,7 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
     RangeBounder,
 )
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
 from pymc_reliability.core.problem import GRADIENT_COST
 
 
@@ -81,6 +81,14 @@ class ImageLimitState(LimitState):
             return value, slope
         images = self._images(u, units, extra=units)
         return images.value, function.value_and_gradient(u, images.at)[1]
+
+    def plain_near(self, u: Array) -> LimitState:
+        """g at the place in its box where the nearest of these rows has its extreme."""
+        function, places = self.bounder.function, self.bounder(u, self.side, ImageRequest()).at
+        halves = np.sum(u**2, axis=1) / 2
+        return FunctionLimitState(
+            lambda rows: function(rows, places[np.argmax(rows @ u.T - halves, axis=1)]), self.dim
+        )
 
     def describe(self, u: Array) -> str:
         at = self.bounder(u[None], self.side, ImageRequest()).at[0]

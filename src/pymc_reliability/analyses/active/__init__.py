@@ -1,0 +1,1 @@
+"""Active learning: which points to give the solvers, and what their surrogates leave in doubt."""
