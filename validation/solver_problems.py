@@ -1,11 +1,12 @@
 """Public problems for few solver calls, each with all of g in one black box that has no gradient.
 
 ``PUBLISHED`` are those that active learning was developed against, with the calls and the RMSE
-that it must reach. ``OTHERS`` were kept out of that. Their pf is from ``reference``.
+that it must reach. ``OTHERS`` were kept out of that.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -38,9 +39,17 @@ def exponential(name):
 class SolverProblem:
     inputs: list[Callable]
     g: Callable
-    pf: float
+    known_pf: float | None = None
     calls: int = 100
     rmse: float = 0.07
+
+    @cached_property
+    def pf(self):
+        """The known value, or else by sampling the function itself to 0.4%."""
+        options = {"target_cov": 0.004, "max_evals": 3_000_000, "progressbar": False}
+        return self.known_pf or float(
+            pmr.estimate("g", model=self.model(), random_seed=0, **options)["estimate"]["pf"]
+        )
 
     def model(self, **options):
         def solver(*inputs):
@@ -111,4 +120,64 @@ PUBLISHED = {
     "20 exponentials": SolverProblem(
         [exponential] * 20, lambda *x: stats.gamma.isf(1e-3, 20) - sum(x), 1e-3, 300, 0.15
     ),
+}
+
+
+def shaft(x1, x2, x3, x4, x5):
+    return x1 - 32 / (np.pi * x2**3) * np.sqrt(x3**2 * x4**2 / 16 + x5**2)
+
+
+def sandwich(x1, x2, x3, x4, x5, x6, x7):
+    above = x4**2 - 4 * x5 * x6 * x7**2 + x4 * (x6 + 4 * x5 + 2 * x6 * x7)
+    return 15.59e4 - x1 * x2**3 / (2 * x3**3) * above / (x4 * x5 * (x4 + x6 + 2 * x6 * x7))
+
+
+def bars(x1, x2, x3, x4, load):
+    halves = np.minimum(np.minimum(x2, x3), x4) - load / 2
+    return np.minimum(x1 - load, np.maximum(halves, np.maximum(x4, np.minimum(x2, x3)) - load))
+
+
+PLANE, PAIR = [normal()] * 10, [normal()] * 2
+# After the problems of TNO's black-box reliability challenge, under their numbers there.
+OTHERS = {
+    "RP8": SolverProblem(
+        [*[lognormal(120, 12)] * 4, lognormal(50, 10), lognormal(40, 8)],
+        lambda *x: x[0] + 2 * x[1] + 2 * x[2] + x[3] - 5 * x[4] - 5 * x[5],
+    ),
+    "RP14": SolverProblem(
+        [uniform(70, 80), normal(39, 0.1), gumbel(1500, 350), normal(400, 0.1), normal(25e4, 35e3)],
+        shaft,
+    ),
+    "RP22": SolverProblem(PAIR, lambda a, b: 2.5 - (a + b) / np.sqrt(2) + 0.1 * (a - b) ** 2),
+    "RP24": SolverProblem(
+        [normal(10, 3)] * 2, lambda a, b: 2.5 - 0.2357 * (a - b) + 0.00463 * (a + b - 20) ** 4
+    ),
+    "RP25": SolverProblem(PAIR, lambda a, b: np.maximum(a**2 - 8 * b + 16, -16 * a + b + 32)),
+    "RP28": SolverProblem(
+        [normal(78064, 11710), normal(0.0104, 0.00156)], lambda a, b: a * b - 146.14
+    ),
+    "RP31": SolverProblem(PAIR, lambda a, b: 2 - b + 256 * a**4),
+    "RP33": SolverProblem(PLANE[:3], lambda a, b, c: np.minimum(3 * np.sqrt(3) - a - b - c, 3 - c)),
+    "RP35": SolverProblem(
+        PAIR, lambda a, b: np.minimum(2 - b + np.exp(-0.1 * a**2) + (0.2 * a) ** 4, 4.5 - a * b)
+    ),
+    "RP38": SolverProblem(
+        [normal(x, x / 10) for x in (350, 50.8, 3.81, 173, 9.38, 33.1, 0.036)], sandwich
+    ),
+    "RP53": SolverProblem(
+        [normal(1.5), normal(2.5)], lambda a, b: np.sin(2.5 * a) + 2 - (a**2 + 4) * (b - 1) / 20
+    ),
+    "RP57": SolverProblem(
+        PAIR,
+        lambda a, b: np.minimum(
+            np.maximum(3 - a**2 + b**3, 2 - a - 8 * b), (a + 3) ** 2 + (b + 3) ** 2 - 4
+        ),
+    ),
+    "RP60": SolverProblem(
+        [*(lognormal(x, x / 10) for x in (2200, 2100, 2300, 2000)), lognormal(1200, 480)], bars
+    ),
+    "RP75": SolverProblem(PAIR, lambda a, b: 3 - a * b),
+    "RP89": SolverProblem(PAIR, lambda a, b: np.minimum(8 - a**2 - b, 6 - a / 5 - b)),
+    "RP107": SolverProblem(PLANE, lambda *x: 5 * np.sqrt(10) - sum(x)),
+    "RP111": SolverProblem(PAIR, lambda a, b: 12.5 - abs(a * b)),
 }

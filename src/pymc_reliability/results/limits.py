@@ -46,7 +46,7 @@ LIMITS = {
         "≥",
         0.6,
         "The surrogate's 95% intervals often missed the solver's next answer, as they do near a "
-        "jump or a kink. Give pmr.blackbox the smooth outputs, and take their minimum in the model.",
+        "jump or a kink. Give pmr.blackbox the smooth outputs, and join them in the model.",
     ),
     "probes": Limit(
         "≥", 5, "Few calls looked for failure where the surrogate sees none. Raise max_evals."

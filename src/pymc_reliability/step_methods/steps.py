@@ -15,7 +15,7 @@ from rich.table import Column
 from pymc_reliability.analyses.calibration.data.failure_fit import fitted_proposal
 from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
 from pymc_reliability.analyses.calibration.data.moves import Preconditioned
-from pymc_reliability.analyses.calibration.data.posterior_law import solve_given_data
+from pymc_reliability.analyses.calibration.data.posterior_law import conditioned, solve_given_data
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.failure_sample import FailureSample
@@ -215,7 +215,8 @@ def _given_data(
     """The prior would propose almost nothing that the data accept, so a fitted mixture does."""
     limit_state, likelihood = conditioned_model(model, g, model.free_RVs).bind()
     shifted = _Shifted(limit_state, threshold, limit_state.dim)
-    estimate, law = solve_given_data(rng, shifted, likelihood, Auto(), _SEARCH)
+    updated = conditioned(rng, shifted.dim, likelihood, Auto(), _SEARCH)
+    estimate, law = solve_given_data(rng, shifted, updated, Auto(), _SEARCH)
     sample = estimate.sample
     u, margins = _starts(rng, shifted, sample)
     proposal = fitted_proposal(rng, law.updated, sample.u, sample.weight, sample.n_families)

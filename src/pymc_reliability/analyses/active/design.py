@@ -63,5 +63,6 @@ def _rising_direction(normals: Array, values: Array, random: int) -> Array:
 
 def first_design(rng: np.random.Generator, dim: int, size: int) -> Array:
     """The medians, and a Latin hypercube that is widened, less so among many inputs."""
-    levels = rng.permuted(np.tile((np.arange(size - 1) + 0.5) / (size - 1), (dim, 1)), axis=1).T
+    cells = rng.permuted(np.tile(np.arange(size - 1), (dim, 1)), axis=1).T
+    levels = (cells + rng.uniform(0.3, 0.7, cells.shape)) / (size - 1)
     return np.vstack([np.zeros(dim), (2.2 if dim <= 3 else 1.7) * ndtri(levels)])

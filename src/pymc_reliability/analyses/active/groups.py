@@ -40,7 +40,7 @@ def _rounds(learner: Learner, verdict: Verdict) -> xr.Dataset:
 
 def _calls(surrogate: Surrogate) -> xr.Dataset:
     points, outputs, _, predicted, purposes, rounds = zip(*surrogate.calls, strict=True)
-    lower, median, upper = np.moveaxis(predicted, 1, 0)
+    lower, median, upper = np.stack(predicted, axis=1)
     by_output = {"output": outputs, "predicted": median, "lower": lower, "upper": upper}
     return xr.Dataset(
         {name: (("call", "output_element"), np.array(x)) for name, x in by_output.items()}
@@ -69,7 +69,8 @@ def learning_notes(learner: Learner, verdict: Verdict) -> list[str]:
         f"A surrogate was learned from {learner.n_calls:,} solver calls, and adds a c.o.v. of "
         f"{worst:.2g}. The estimators named below ran on it.",
         f"{probes.count} calls probed for failure where the surrogate saw none, and "
-        f"{probes.surprises or 'none'} surprised it. A small region that no call came near stays unseen.",
+        f"{probes.surprises or 'none'} surprised it. A small region that no call came near "
+        "stays unseen.",
     ]
     if corrected := sum(
         len(each.correction.estimates) for each in learner.pursuits if each.correction

@@ -114,7 +114,8 @@ class Learner:
         if self._rows_left < 5:
             raise TooFewEvaluations(
                 f"max_evals is too small: one evaluation of g takes "
-                f"{sum(self._calls_per_row.values())} solver calls, and learning needs five. Raise it."
+                f"{sum(self._calls_per_row.values())} solver calls, and learning needs five "
+                "evaluations. Raise it."
             )
         size = -(-max(8, self._inputs + 4) // self._batch_size) * self._batch_size
         size = min(size, max(self._rows_left // 2, 5))
@@ -165,7 +166,7 @@ class Learner:
         worst, n_calls = self._most_doubtful(), self.n_calls
         for pursuit in self.pursuits:
             is_old = n_calls >= _SEARCH_GROWTH * pursuit.searched_at
-            if pursuit.searched_at < n_calls and (afresh or is_old) or self._idle_rounds:
+            if (pursuit.searched_at < n_calls and (afresh or is_old)) or self._idle_rounds:
                 self._search(pursuit)
             elif pursuit is worst and pursuit.assessment and pursuit.assessed_at < n_calls:
                 self._reassess(pursuit, pursuit.assessment.candidates)

@@ -101,7 +101,7 @@ class Study:
         self._met.append(target)
 
     def run[R](self, analysis: Callable[[bool], R], domain: Target, most_targets: int) -> R:
-        """``analysis`` takes whether it may be rough. With no ``most_targets``, pf is the domain's."""
+        """``analysis`` takes whether it may be rough. See ``Session.run`` for the rest."""
         learner = self.learner
         with learner.stand_in.active():
             learner.begin(domain)

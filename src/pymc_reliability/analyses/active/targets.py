@@ -1,4 +1,4 @@
-"""The probabilities that an analysis rests on, and so the places where a surrogate must be right."""
+"""The probabilities that an analysis rests on, and so where a surrogate must be right."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

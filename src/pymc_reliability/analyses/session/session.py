@@ -209,7 +209,9 @@ class Session:
     ) -> Estimate:
         """One estimate. Pass equal generators to two calls for common random numbers."""
         rng = self.rng.spawn(1)[0] if rng is None else rng
-        method, traced = method or self.method, self._runtime.traced(limit_state)
+        method = method or self.method
+        # A surrogate's NaN is at no point where the solver was called.
+        traced = limit_state if self.is_learning else self._runtime.traced(limit_state)
         chain_map = self._runtime.chain_map(traced, method.stops_at_nan)
         budget = replace(self.budget(max_evals), map=chain_map, unit=unit)
         found = solve(rng, traced, method, budget)

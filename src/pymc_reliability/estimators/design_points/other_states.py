@@ -85,7 +85,7 @@ class _Sweep(NamedTuple):
         """Distance counts only ``across`` the ways of other sweeps, which is a projection."""
         offset, way = across @ (point.u - self.apex), across @ self.way
         offset = offset - offset @ way * way / max(way @ way, 0.01)
-        return length(offset) < SAME_POINT and point.u @ self.way > -0.1
+        return bool(length(offset) < SAME_POINT and point.u @ self.way > -0.1)
 
 
 class StateClasses:

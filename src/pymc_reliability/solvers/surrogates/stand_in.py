@@ -105,7 +105,7 @@ class StandIn:
     def _truly(
         self, surrogate: Surrogate, arguments: Sequence[Array], n: int, calling: Calling
     ) -> Array:
-        solver, gradient = surrogate.solver, surrogate.gradient
+        solver = surrogate.solver
         arguments = [np.repeat(x, n // len(x), axis=0) for x in arguments]
         if calling.purpose != "resumed" and not saved_points().note(solver, arguments):
             raise OtherPath
@@ -113,12 +113,9 @@ class StandIn:
         try:
             for start in range(0, n, calling.batch_size):
                 batch = [x[start : start + calling.batch_size] for x in arguments]
-                size, slopes = len(batch[0]), None
+                size = len(batch[0])
                 answers.append(call_solver(solver, batch, size)[:, : solver.n_values])
-                if gradient is not None:
-                    slopes = np.empty((size, len(order := _slope_order(surrogate))))
-                    slopes[:, order] = call_solver(gradient, batch, size)[:, gradient.n_values :]
-                    slopes = slopes.reshape(size, solver.n_values, -1)
+                slopes = _true_slopes(surrogate, batch)
                 points = _side_by_side(batch, size)
                 surrogate.add(points, answers[-1], slopes, calling.purpose, calling.round)
         finally:
@@ -145,6 +142,14 @@ def _by_point(error: Array, n: int) -> Array:
     if n % len(error):  # some rows were NaN before they came here
         return error.mean(axis=0, keepdims=True)
     return error if len(error) in (1, n) else np.repeat(error, n // len(error), axis=0)
+
+
+def _true_slopes(surrogate: Surrogate, arguments: Sequence[Array]) -> Array | None:
+    """By point, output and argument, if the solver gives them."""
+    if (gradient := surrogate.gradient) is None:
+        return None
+    answers = call_solver(gradient, arguments, n := len(arguments[0]))[:, gradient.n_values :]
+    return answers[:, np.argsort(_slope_order(surrogate))].reshape(n, surrogate.solver.n_values, -1)
 
 
 def _slope_order(surrogate: Surrogate) -> Array:

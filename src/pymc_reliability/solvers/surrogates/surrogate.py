@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.solvers.solver import Shape, Solver
 from pymc_reliability.solvers.surrogates.fitting import Likelihood, Parameters
-from pymc_reliability.solvers.surrogates.process import Fit, GaussianProcess
+from pymc_reliability.solvers.surrogates.process import Fit, GaussianProcess, square_distances
 from pymc_reliability.solvers.surrogates.scaling import InputScale
 
 # Why a point was given to the solver. These words are saved with results.
@@ -55,11 +55,14 @@ class Part:
     process: GaussianProcess = field(init=False)
     _recent: list[tuple[Array, bool, tuple[Array, Array]]] = field(default_factory=list)
 
-    def note(self, errors: Array) -> None:
-        self.errors += errors.tolist()
+    def judge(self, points: Array, outputs: Array) -> None:
+        """Add to its record, before it is told these outputs."""
+        mean, deviation = self.predict(points, with_deviation=True)
+        errors = np.abs(self.process.fit.warp(outputs) - mean) / (deviation + TINY)
+        sizes = np.sqrt(np.mean(np.minimum(errors, _LARGEST_ERROR) ** 2, axis=1))
+        self.errors += sizes[~np.isnan(sizes)].tolist()
         recent = self.errors[-max(_SHORTEST_RECORD, len(self.errors) // 3) :]
-        size = np.sqrt(np.mean(np.minimum(recent, _LARGEST_ERROR) ** 2))
-        self.overconfidence = max(float(size), 1.0)
+        self.overconfidence = max(float(np.sqrt(np.mean(np.square(recent)))), 1.0)
 
     def condition(self, points: Array, outputs: Array) -> None:
         assert self.fit is not None
@@ -113,16 +116,12 @@ class Surrogate:
         """Take in calls, after noting how they were predicted."""
         predicted = np.full((3, *outputs.shape), np.nan)
         for part in self.parts:
-            mean, deviation = part.predict(points, True)
-            if part.columns is not None:
-                predicted[:, :, part.columns] = [part.values(points, z) for z in (-1.96, 0, 1.96)]
+            if part.columns is None:
+                continue
+            predicted[:, :, part.columns] = [part.values(points, z) for z in (-1.96, 0, 1.96)]
             # Probes lie far from where the answer is decided.
             if purpose in ("learning", "correcting"):
-                errors = (part.process.fit.warp(_targets(part, outputs)) - mean) / (
-                    deviation + 1e-300
-                )
-                sizes = np.sqrt(np.mean(np.clip(errors, -1e6, 1e6) ** 2, axis=1))
-                part.note(sizes[np.isfinite(outputs).all(1) | (part.columns is None)])
+                part.judge(points, outputs[:, part.columns])
         for i, point in enumerate(points):
             if not self.has(point):
                 self._keys.add((point + 0.0).tobytes())
@@ -146,8 +145,11 @@ class Surrogate:
         )
         restart = count >= 1.5 * self._restarted
         for part in self.parts:
-            x, y = (points, outputs) if part.columns is None else self._with_slopes(works, scale)
-            y = _finite(_targets(part, y))
+            if part.columns is None:
+                x, y = points, _room_to_work(scale(points)[0], works)
+            else:
+                x, y = self._with_slopes(works, scale)
+                y = _finite(y[:, part.columns])
             if refit or part.fit is None:
                 likelihood = Likelihood(scale, x, y, may_warp=part.columns is not None)
                 part.parameters = likelihood.best(part.parameters, restart)
@@ -168,7 +170,7 @@ class Surrogate:
                 Part(each) for each in (columns[:, None] if outputs <= _MOST_APART else [columns])
             ]
         if some_failed and self.parts[-1].columns is not None:
-            self.parts.append(Part(None))
+            self.parts.append(Part(None, overconfidence=1.0))
 
     def _scale_for(self, points: Array) -> InputScale:
         """An argument that another solver feeds gets its scale from the calls."""
@@ -222,10 +224,15 @@ class Surrogate:
         return slopes
 
 
-def _targets(part: Part, outputs: Array) -> Array:
-    if part.columns is None:
-        return np.where(np.isnan(outputs).any(axis=1, keepdims=True), -1.0, 1.0)
-    return outputs[:, part.columns]
+def _room_to_work(x: Array, works: Array) -> Array:
+    """The distance to the nearest call of the other kind, negative where the solver failed.
+
+    Unlike a yes or no, this has a slope that leads to the boundary.
+    """
+    distances = np.sqrt(square_distances(x[works], x[~works]))
+    room = np.empty(len(x))
+    room[works], room[~works] = distances.min(axis=1), -distances.min(axis=0)
+    return room[:, None]
 
 
 def _finite(outputs: Array) -> Array:
