@@ -39,6 +39,8 @@ def random_set_pair(
        probability of failure using subset simulation and random set theory", equations 6 and
        9 to 12.
     """
+    if session.is_rough:
+        options, curves = replace(options, method="monotone"), False
     # 1. Each row of standard normals picks a focal box (eq. 12).
     function = focal_function(session.model, g, session.backend)
     # 2. A box's image is the least and the greatest g over it (eq. 6).

@@ -51,7 +51,6 @@ from pymc_reliability.solvers.graph_nodes import solver_ops
 DEFAULT_CHAINS = 4
 # What a chain's generator and its record take, in numbers of eight bytes.
 _NUMBERS_PER_CHAIN = 500
-# Enough for a pass that only shows active learning where to look.
 _ROUGH_COV = 0.1
 
 
@@ -101,6 +100,8 @@ class Session:
         self.options = dict(options or {})
         self._evaluations, self._asked = 0, dict[str, Any]()
         self._study: Study | None = None
+        # Whether the present pass only shows active learning where to look.
+        self.is_rough = False
         self.method_name = self.method.name
         likelihood = [*self.model.root.observed_RVs, *self.model.root.potentials]
         learning = learning_for(self.method, self.g, likelihood, self.max_evals, self.checkpoint)
@@ -140,12 +141,12 @@ class Session:
         """
 
         def one_pass(rough: bool) -> R:
-            target_cov, self._evaluations = self.target_cov, 0
+            target_cov, self._evaluations, self.is_rough = self.target_cov, 0, rough
             self.target_cov = _ROUGH_COV if rough else target_cov
             try:
                 return analysis()
             finally:
-                self.target_cov = target_cov
+                self.target_cov, self.is_rough = target_cov, False
 
         with self:
             if self._study is None:
