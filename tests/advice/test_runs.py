@@ -80,7 +80,7 @@ def curved_solver():
         Way(lambda: estimate(margin(), pmr.Subset(draws=300), max_evals=5000), PF, SUBSET),
     ),
     case(
-        'on a posterior. Use "auto", "subset", "importance" or "monte_carlo".',
+        'on a posterior. Use "auto", "subset", "importance", "active" or "monte_carlo".',
         lambda: estimate(with_data(margin()), "form"),
         *(
             Way(lambda name=name: estimate(with_data(margin()), name), GIVEN_DATA, SUBSET)

@@ -24,7 +24,7 @@ def run():
     """A small, quiet estimate that may fall short of any target."""
 
     def estimate(model, method="auto", **options):
-        options = {"random_seed": 1, "max_evals": 600, "progressbar": False} | options
+        options = {"random_seed": 1, "max_evals": 1200, "progressbar": False} | options
         with warnings.catch_warnings(action="ignore", category=pmr.ReliabilityWarning):
             return pmr.estimate("g", method, model=model, **options)
 

@@ -178,7 +178,7 @@ def test_a_slow_graph_is_saved_too(run, path, tmp_path, spread):
     ("change", "reason"),
     [
         ({"random_seed": 2}, "random_seed was 1 and is now 2"),
-        ({"max_evals": 700}, "max_evals was 600 and is now 700"),
+        ({"max_evals": 1300}, "max_evals was 1200 and is now 1300"),
         ({"method": "subset"}, "method was 'auto' and is now 'subset'"),
     ],
 )

@@ -138,10 +138,10 @@ class StateClasses:
         across = np.eye(len(known.points[0].u))
         if in_full and (ways := [way for each in self._classes.values() for way, _ in each]):
             across -= np.linalg.pinv(ways, rcond=0.1) @ ways
-        least = -1.0 if in_full else share * known.masses.sum()
+        least = 0.0 if in_full else share * known.masses.sum()
         for i in np.argsort(-known.masses):
             point = known.points[i]
-            if not (point.converged and point.beta and known.masses[i] > least):
+            if not (point.converged and point.beta and known.masses[i] > max(least, TINY)):
                 continue
             for column in sorted(self._inputs.intersection(owner[[pin[0] for pin in point.pins]])):
                 rest = tuple(sorted(pin for pin in point.pins if owner[pin[0]] != column))

@@ -1,6 +1,6 @@
 """The points that active learning asked for, which a later run can learn from in any order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -20,16 +20,17 @@ class SavedPoints:
         self._known: set[tuple[Solver, bytes]] = set()
         self._unreached: dict[tuple[Solver, bytes], list[Array]] = {}
 
-    def __bool__(self) -> bool:
-        """Whether some saved points have not been asked for again."""
-        return bool(self._unreached)
-
     def enter(self, record: Record) -> None:
         solver = self._solvers[record["asked"]]
         arguments = [array_from_text(x) for x in record["points"]]
         for row, key in enumerate(keys_of(arguments, len(arguments[0]))):
             self._known.add((solver, key))
             self._unreached[solver, key] = take(arguments, [row])
+
+    def answered(self, solver: Solver, keys: Iterable[bytes]) -> None:
+        """Points with a saved value are not new, even if the record of asking was damaged."""
+        if self._unreached:
+            self._known.update((solver, key) for key in keys)
 
     def note(self, solver: Solver, arguments: Sequence[Array]) -> bool:
         """Save points before they are run, unless they are new while saved ones lie unused."""

@@ -105,6 +105,8 @@ class SavedRun:
                 self._stopped_by_failure = False
             else:
                 _enter(accounts[record["solver"]], record)
+        for solver, account in self._accounts.items():
+            self.points.answered(solver, account.values)
 
     def _forget_failures(self) -> None:
         """After a run that failures stopped, those points get another chance."""
