@@ -100,8 +100,8 @@ def calls_in_all(dt):
 def beside_sampling():
     """Median errors on problems that suit a surrogate and on those that do not."""
     problems = [random_problem(FIRST_UNSEEN + seed, most_inputs=30) for seed in range(seeds)]
-    for cap in (300, 1000, 2000):
-        for method in ("active", "importance"):
+    for method, caps in {"importance": (300, 1000, 2000, 4000), "active": (300, 1000)}.items():
+        for cap in caps:
             options = {"method": method, "max_evals": cap}
             verdicts = [judged(p, p.model(True), i, **options) for i, p in enumerate(problems)]
             errors = np.abs(np.log([each.ratio + 1e-300 for each in verdicts]))
