@@ -68,7 +68,7 @@ def on_bounds():
 
 
 def in_batches():
-    """The calls after which the surrogate's interval stays within 10% of its pf."""
+    """The calls after which the interval stays within 15% of pf."""
     for name in ("four branches", "rare pulse", "truss"):
         calls = []
         for size in (1, 8):
@@ -89,7 +89,7 @@ def in_batches():
 
 def calls_to_settle(dt):
     rounds = dt["learning"].to_dataset().isel(target=0)
-    wide = ~((rounds["upper"] <= 1.1 * rounds["pf"]) & (rounds["lower"] >= rounds["pf"] / 1.1))
+    wide = ~((rounds["upper"] <= 1.15 * rounds["pf"]) & (rounds["lower"] >= rounds["pf"] / 1.15))
     return int(rounds["n_evals"][min(np.flatnonzero(wide).max(initial=-1) + 1, len(wide) - 1)])
 
 

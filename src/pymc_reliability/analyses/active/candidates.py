@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from pymc_reliability.analyses.active.doubt import FAILED, SAFE, Doubt, Pessimistic
 from pymc_reliability.analyses.active.targets import Target
-from pymc_reliability.core.arrays import TINY, Array, resample
+from pymc_reliability.core.arrays import TINY, Array, effective_size, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.kriging import cholesky
@@ -89,6 +89,16 @@ class Assessment:
     def log_ratios(self) -> Array:
         """Of the draws to pf."""
         return np.log(np.maximum(self.draws, TINY) / max(self.pf, TINY))
+
+    @property
+    def interval(self) -> Array:
+        """Of 95%, with the error of the candidates' own weights, which only the last run is free of."""
+        failures = self.candidates.weight[self.doubt.outcome != SAFE]
+        ends = np.quantile(self.draws, [0.025, 0.975])
+        if not self.pf:
+            return ends
+        reach = np.hypot(np.log(ends / self.pf), 1.5 / np.sqrt(effective_size(failures)))
+        return np.asarray(np.minimum(self.pf * np.exp(reach * [-1, 1]), 1.0))
 
     @property
     def error(self) -> float:

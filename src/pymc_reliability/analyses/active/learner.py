@@ -213,7 +213,7 @@ class Learner:
         intervals = np.zeros((len(self.pursuits), 3))
         for row, pursuit in zip(intervals, self.pursuits, strict=True):
             if pursuit.assessment:
-                row[:] = pursuit.pf, *np.quantile(pursuit.assessment.draws, [0.025, 0.975])
+                row[:] = pursuit.pf, *pursuit.assessment.interval
         if self.history and self.history[-1].n_calls == self.n_calls:
             self.history.pop()
         self.history.append(RoundRecord(self.n_calls, intervals))
