@@ -1,5 +1,6 @@
 from .analyses.bounds import bounds as bounds
 from .analyses.calibration.draws.pf_posterior import pf_posterior as pf_posterior
+from .analyses.calibration.new_observation import new_observation as new_observation
 from .analyses.calibration.observations import observe_inequality as observe_inequality
 from .analyses.curves.integrate import integrate as integrate
 from .analyses.curves.lifetime import lifetime as lifetime

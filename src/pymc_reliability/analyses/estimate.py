@@ -6,9 +6,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.calibration.data.given_data import estimate_given_data
 from pymc_reliability.analyses.calibration.draws.calibration_draws import read_calibration
 from pymc_reliability.analyses.calibration.draws.given_posterior import estimate_given_posterior
+from pymc_reliability.analyses.calibration.given_data import estimate_given_data
 from pymc_reliability.analyses.failed_evaluations import bound_failed
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
@@ -24,6 +24,7 @@ def estimate(
     method: Any = "auto",
     *,
     posterior: Any = None,
+    fit: Any = None,
     on_error: Literal["raise", "bound"] = "raise",
     model: pm.Model | None = None,
     random_seed: Seed = None,
@@ -43,12 +44,15 @@ def estimate(
     g : TensorVariable or str
         The limit state, a scalar variable of the model, or its name.
     method : str or settings object
-        ``"auto"``, ``"subset"``, ``"importance"``, ``"line"``, ``"monte_carlo"``, ``"form"``,
-        ``"sorm"``, or settings such as ``pmr.Subset(draws=2000)``. Line sampling, FORM and SORM
-        cannot work with data or a posterior.
+        ``"auto"``, ``"active"``, ``"subset"``, ``"importance"``, ``"line"``, ``"monte_carlo"``,
+        ``"form"``, ``"sorm"``, or settings such as ``pmr.Subset(draws=2000)``. Line sampling, FORM
+        and SORM cannot work with data or a posterior.
     posterior : DataTree, Dataset or path, optional
         An existing calibration. Variables found in it come from its draws, and the likelihood
         is not evaluated.
+    fit : DataTree or path, optional
+        What ``pm.sample`` gave for this very model and its data. It saves fitting the model again,
+        and unlike ``posterior`` it is extended into its tail by the model's log density.
     on_error : {"raise", "bound"}
         What to do where g is NaN or its solver fails: stop and show the input, or count such
         points both as safe and as failed and report the two values as bounds.
@@ -66,7 +70,8 @@ def estimate(
         A strict cap on evaluations of g, for all chains together. A gradient counts as two.
         By default 100,000, or a million for Monte Carlo. Subset simulation has no cap unless it
         has a target, and then a million. Evaluations of the likelihood are counted apart, in
-        ``n_likelihood_evals``.
+        ``n_likelihood_evals``. Active learning counts solver calls, by default up to 300, and
+        ``"auto"`` chooses it for a black box with a cap of at most 1,000.
     target_cov : float, None or "auto"
         Stop at this coefficient of variation. ``None`` spends the whole cap. ``"auto"`` is 0.05,
         except for subset simulation or a method with ``draws``, which then make ``chains`` runs.
@@ -87,7 +92,12 @@ def estimate(
     """
     if on_error not in ("raise", "bound"):
         raise InputError(f'on_error must be "raise" or "bound", not {on_error!r}.')
-    calibration = None if posterior is None else read_calibration(posterior)
+    if isinstance(method, xr.DataTree | xr.Dataset):
+        raise InputError("The second argument is the method. Pass a calibration as posterior=.")
+    if posterior is not None and fit is not None:
+        raise InputError("Give either posterior= or fit=, not both.")
+    draws = {"posterior": posterior, "fit": fit}
+    draws = {name: read_calibration(each) for name, each in draws.items() if each is not None}
     session = Session(
         "estimate",
         g,
@@ -102,7 +112,7 @@ def estimate(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"on_error": on_error} | ({"posterior": calibration.digest} if calibration else {}),
+        options={"on_error": on_error} | {name: each.digest for name, each in draws.items()},
     )
     if on_error == "bound" and (posterior is not None or data_nodes(session.model)):
         raise InputError(
@@ -111,10 +121,12 @@ def estimate(
         )
     if on_error == "bound":
         return bound_failed(session)
-    if calibration is not None:
-        return estimate_given_posterior(session, calibration)
+    if posterior is not None:
+        return estimate_given_posterior(session, draws["posterior"])
     if data_nodes(session.model):
-        return estimate_given_data(session)
+        return estimate_given_data(session, draws.get("fit"))
+    if fit is not None:
+        raise InputError("fit= is for a model with observed data. Pass it as posterior=.")
     limit_state = session.limit_state(model_function(session.model, session.g))
     found = session.run(lambda: session.solve(limit_state, session.max_evals), lambda: limit_state)
     return session.finish(

@@ -7,6 +7,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.lowering import shape_of
+from pymc_reliability.graph.traversal import is_labelled
 
 
 def find_model(model: pm.Model | None) -> pm.Model:
@@ -31,10 +32,12 @@ def find_variable(model: pm.Model, variable: Variable | str) -> Variable:
                 return model.root[variable]
             names = ", ".join(model.named_vars) or "none"
             raise InputError(f"The model has no variable '{variable}'. It has: {names}.") from None
+    if is_labelled(variable):
+        return variable
     if not isinstance(variable, Variable) or not isinstance(variable.type, TensorType):
         raise InputError(
             f"Expected a tensor variable of the model or its name, not {type(variable).__name__}. "
-            "Wrap a Python function with pmr.blackbox, and use dims= in place of pymc.dims."
+            "Wrap a Python function with pmr.blackbox."
         )
     return variable
 
@@ -42,6 +45,9 @@ def find_variable(model: pm.Model, variable: Variable | str) -> Variable:
 def find_limit_state(model: pm.Model, g: Variable | str) -> Variable:
     g = find_variable(model, g)
     name = g.name or "g"
+    if is_labelled(g):
+        g = g.values
+        g.name = name
     if g.ndim and any(n != 1 for n in shape_of(g)):
         raise InputError(
             f"The limit state '{name}' must be a scalar, but it has shape {shape_of(g)}. "

@@ -76,7 +76,7 @@ class ModelFunction:
             else:
                 fixed.append(requirement)
         self._fixed_requirements = fixed, NumpyFunction([], [r.holds for r in fixed])
-        self._value = value
+        self.value = value
         self._states: tuple[list[Array], States] | None = None
         self.structure = structure_of(lowering.lower(g))
         self.expression = self._guarded(value)
@@ -126,7 +126,7 @@ class ModelFunction:
             ):
                 own.__dict__.pop(derived, None)
             own.name, own.structure, own.expression = label, None, self._guarded(mode)
-            own._value = mode
+            own.value = mode
             own.batched = Batched(self.inputs, [own.expression])
             functions.append(own)
         return functions
@@ -138,13 +138,13 @@ class ModelFunction:
     @cached_property
     def is_cheap(self) -> bool:
         return not any(
-            runs_users_code(op) or isinstance(op, Scan) for op in operations([self._value])
+            runs_users_code(op) or isinstance(op, Scan) for op in operations([self.value])
         )
 
     @cached_property
     def branches(self) -> BranchMargins:
         draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
-        return BranchMargins(self.inputs, self._value, draws)
+        return BranchMargins(self.inputs, self.value, draws)
 
     @cached_property
     def enclosure(self) -> IntervalFunction | None:
@@ -161,12 +161,12 @@ class ModelFunction:
         if self._states is None or any(
             a is not b for a, b in zip(data, self._states[0], strict=True)
         ):
-            self._states = data, discrete_states(self.lowering, self._value)
+            self._states = data, discrete_states(self.lowering, self.value)
         return self._states[1]
 
     @cached_property
     def _data(self) -> list[Variable]:
-        return data_under([self._value])
+        return data_under([self.value])
 
     def check_parameters(self) -> None:
         """Refuse parameters that are invalid whatever is drawn."""

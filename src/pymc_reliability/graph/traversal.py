@@ -88,3 +88,8 @@ def draws_anew(x: Variable) -> bool:
 
 def is_constant(*variables: Variable) -> bool:
     return all(isinstance(x, Constant) for x in graph_inputs(variables))
+
+
+def is_labelled(x: Any) -> bool:
+    """Whether it is a variable of ``pymc.dims``."""
+    return type(getattr(x, "type", None)).__name__ == "XTensorType"

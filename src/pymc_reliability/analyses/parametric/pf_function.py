@@ -149,7 +149,7 @@ def _simulate(problem: ParametricProblem, probes: Array) -> tuple[list[Augmented
         or room < max(LEAST_GUIDE_EVALS, first.estimate.n_evals / 2)
     ):
         return [first], first.function
-    with problem.aiming_at(max(0.9 * first.estimate.cov * target / worst, 1e-6)):
+    with problem.session.aiming_at(max(0.9 * first.estimate.cov * target / worst, 1e-6)):
         second = augmented_space_integral(problem, room, _MOST_SAMPLES)
     assert second.function is not None
     runs = [first, second]

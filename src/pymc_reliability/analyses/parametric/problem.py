@@ -1,7 +1,6 @@
 """A limit state whose imprecise nodes are each one fixed unknown, and the runs made on it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -90,16 +89,6 @@ class ParametricProblem:
 
     def limit_state(self, point: Array) -> GraphLimitState:
         return self.session.limit_state(self.function, *self.given(point))
-
-    @contextmanager
-    def aiming_at(self, target_cov: float | None) -> Iterator[None]:
-        """Runs in this block stop at another c.o.v. than the user's."""
-        own = self.session.target_cov
-        self.session.target_cov = target_cov
-        try:
-            yield
-        finally:
-            self.session.target_cov = own
 
     @property
     def guide_cov(self) -> float | None:

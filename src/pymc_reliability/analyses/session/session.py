@@ -1,8 +1,8 @@
 """What every sampling verb shares: its common arguments, its generator, and its tree's root."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -128,6 +128,15 @@ class Session:
     def is_learning(self) -> bool:
         return self._study is not None
 
+    @contextmanager
+    def aiming_at(self, target_cov: float | None) -> Iterator[None]:
+        """Runs in this block stop at another c.o.v. than the user's."""
+        own, self.target_cov = self.target_cov, target_cov
+        try:
+            yield
+        finally:
+            self.target_cov = own
+
     def run[R](
         self,
         analysis: Callable[[], R],
@@ -141,12 +150,9 @@ class Session:
         """
 
         def one_pass(rough: bool) -> R:
-            target_cov, self._evaluations, self.is_rough = self.target_cov, 0, rough
-            self.target_cov = _ROUGH_COV if rough else target_cov
-            try:
+            self._evaluations, self.is_rough = 0, rough
+            with self.aiming_at(_ROUGH_COV if rough else self.target_cov):
                 return analysis()
-            finally:
-                self.target_cov, self.is_rough = target_cov, False
 
         with self:
             if self._study is None:

@@ -10,7 +10,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob import conditional_logp
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -63,8 +63,6 @@ def _log_likelihood(model: pm.Model) -> tuple[Variable, Variable]:
     """Its graph in the free variables, and that of the largest violation of an inequality."""
     observed = model.observed_RVs
     data = {x: model.rvs_to_values[x] for x in observed}
-    if any(isinstance(x.owner.op, MinibatchRandomVariable) for x in observed):
-        raise InputError("The model scales a minibatch of its data. Observe the whole data set.")
     stand_ins = {x: x.type() for x in model.free_RVs}
     others = [*model.potentials, *_transform_terms(model)]
     margins = [margin for potential in model.potentials for margin in _inequalities(potential)]
@@ -95,6 +93,26 @@ def _replaced(outputs: list[Variable], replace: dict[Variable, Variable]) -> lis
     return graph_replace(outputs, wanted, strict=False) if wanted else outputs
 
 
+def has_inequalities(model: pm.Model) -> bool:
+    """A wall of zero likelihood makes NUTS diverge."""
+    return any(_inequalities(potential) for potential in model.root.potentials)
+
+
+def refuse_minibatches(model: pm.Model) -> None:
+    if any(isinstance(x.owner.op, MinibatchRandomVariable) for x in model.root.observed_RVs):
+        raise InputError("The model scales a minibatch of its data. Observe the whole data set.")
+
+
+def refuse_imprecise(model: pm.Model, g: Variable) -> None:
+    if imprecise := imprecise_nodes(model, [g, *data_nodes(model)]):
+        raise InputError(
+            f"The model has both data ({', '.join(x.name for x in data_nodes(model))}) and "
+            f"imprecise nodes ({', '.join(x.name for x in imprecise)}), which cannot be "
+            "combined: each value in a range would have its own posterior. Give those nodes "
+            "priors, or fix them with pm.do and estimate pf at each value of interest."
+        )
+
+
 class ConditionedModel:
     """g and the log likelihood as functions of the same u.
 
@@ -103,13 +121,8 @@ class ConditionedModel:
 
     def __init__(self, model: pm.Model, g: Variable, extras: Sequence[Variable] = ()) -> None:
         root = model.root
-        if imprecise := imprecise_nodes(model, [g, *data_nodes(model)]):
-            raise InputError(
-                f"The model has both data ({', '.join(x.name for x in data_nodes(model))}) and "
-                f"imprecise nodes ({', '.join(x.name for x in imprecise)}), which cannot be "
-                "combined: each value in a range would have its own posterior. Give those nodes "
-                "priors, or fix them with pm.do and estimate pf at each value of interest."
-            )
+        refuse_imprecise(model, g)
+        refuse_minibatches(model)
         graphs = _log_likelihood(root)
         self._model, self._roots = model, [g, *extras, *graphs]
         given = list(observed_under(model, self._roots))
@@ -118,7 +131,11 @@ class ConditionedModel:
         self.batched = Batched(function.inputs, outputs)
         self.columns = _columns_read(outputs, function)
         self.hyperparameters = _hyperparameter_columns(self.columns, function)
-        sizes = [x.data.size for x in ancestors(outputs) if isinstance(x, Constant) and x.ndim == 1]
+        sizes = [
+            x.data.size
+            for x in ancestors(outputs)
+            if isinstance(x, pt.TensorConstant) and x.ndim == 1
+        ]
         sizes += [prod(shape_of(root.rvs_to_values[x])) for x in root.observed_RVs]
         numbers = max([*sizes, function.dim, 1])
         self.chunk = 2**20 if has_blackbox(outputs) else max(_CHUNK_NUMBERS // numbers, 1)

@@ -1,17 +1,21 @@
 """Read the draws of an existing calibration, and measure how well they mixed."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from hashlib import sha256
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
+from pymc_reliability.graph.lowering import shape_of
+from pymc_reliability.graph.traversal import is_labelled
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,17 @@ class Calibration:
     posterior: xr.Dataset
     divergences: int = 0
     observed: frozenset[str] | None = None
+    # The values that its ``pm.Data`` had.
+    constants: Mapping[str, Array] = field(default_factory=dict)
+
+    def draws_of(self, model: pm.Model, x: Variable) -> Array:
+        """With chains joined and dimensions in the model's order, but unchecked."""
+        return np.asarray(
+            _in_model_order(model, x, self.posterior[x.name])
+            .stack(sample=("chain", "draw"))
+            .transpose("sample", ...)
+            .values
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,7 +93,9 @@ def _from_tree(tree: xr.DataTree, group: xr.DataTree) -> Calibration:
     observed: frozenset[str] | None = None if stats is None else frozenset()
     if "observed_data" in tree.children:
         observed = frozenset(map(str, tree["observed_data"].data_vars))
-    return Calibration(_by_chain(group.to_dataset()), int(diverging), observed)
+    data = tree["constant_data"].data_vars if "constant_data" in tree.children else {}
+    constants = {str(name): x.values for name, x in data.items() if x.dtype.kind in "fiub"}
+    return Calibration(_by_chain(group.to_dataset()), int(diverging), observed, constants)
 
 
 def _by_chain(posterior: xr.Dataset) -> xr.Dataset:
@@ -121,3 +138,48 @@ def chain_efficiency(calibration: Calibration, values: Array) -> float:
         return 1.0
     ess = array_stats.ess(values.reshape(calibration.shape), method="bulk")
     return float(np.clip(np.nan_to_num(ess / values.size, nan=1.0), 1 / values.size, 1.0))
+
+
+def _in_model_order(model: pm.Model, x: Variable, draws: xr.DataArray) -> xr.DataArray:
+    if not {"chain", "draw"} <= set(draws.dims):
+        raise InputError(f"'{x.name}' in the posterior has dimensions {draws.dims}, and no draws.")
+    dims = list(model.root.named_vars_to_dims.get(x.name) or ())
+    theirs = [dim for dim in draws.dims if dim not in ("chain", "draw")]
+    return draws.transpose("chain", "draw", *(dims if set(dims) == set(theirs) else theirs))
+
+
+def values_of(model: pm.Model, x: Variable, draws: xr.DataArray) -> Array:
+    """One variable's draws with chains joined, checked against the model's shape and labels."""
+    draws = _in_model_order(model, x, draws)
+    dims, theirs = model.root.named_vars_to_dims.get(x.name) or (), draws.dims[2:]
+    if not is_labelled(x) and draws.shape[2:] != shape_of(x):
+        raise InputError(
+            f"'{x.name}' has shape {shape_of(x)} in the model but {draws.shape[2:]} in the "
+            f"posterior (dimensions: {', '.join(map(str, theirs)) or 'none'}). Make them agree."
+        )
+    for dim, other in zip(dims, theirs, strict=False):
+        labels = model.root.coords.get(dim)
+        # ArviZ invents names and labels for an axis that was given none.
+        if labels is None or other not in draws.coords or str(other).startswith(f"{x.name}_dim_"):
+            continue
+        if not _same_labels(labels, draws[other].values):
+            raise InputError(
+                f"The coordinates of '{x.name}' differ: '{dim}' is {_few(labels)} in the model, "
+                f"and '{other}' is {_few(draws[other].values)} in the posterior. Make them "
+                "agree, for instance with posterior.sel."
+            )
+    values = draws.values.reshape(-1, *draws.shape[2:])
+    if values.dtype.kind not in "fiub" or not np.isfinite(values).all():
+        raise InputError(f"The posterior draws of '{x.name}' are not all finite numbers.")
+    if not x.dtype.startswith("float") and (values != np.round(values)).any():
+        raise InputError(f"'{x.name}' is discrete in the model, but not in the posterior.")
+    return values.astype(x.dtype)
+
+
+def _same_labels(labels: Sequence[Any], others: Array) -> bool:
+    ours = xr.IndexVariable("label", list(labels)).values if np.ndim(labels) == 1 else labels
+    return all(bool(np.all(a == b)) or str(a) == str(b) for a, b in zip(ours, others, strict=True))
+
+
+def _few(labels: Sequence[Any] | Array) -> str:
+    return f"[{', '.join(map(str, labels[:6]))}{', …' * (len(labels) > 6)}]"

@@ -10,9 +10,10 @@ import pymc as pm
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_reliability.analyses.calibration.draws.reading import quantities_read
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.graph.backends.batched import Backend
-from pymc_reliability.graph.columns import join_columns
+from pymc_reliability.graph.backends.batched import Backend, Batched
+from pymc_reliability.graph.columns import join_columns, split_columns
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction, model_function
 from pymc_reliability.graph.observed import observed_under
 
@@ -44,9 +45,48 @@ class GraphDrawFunction:
     def dim(self) -> int:
         return self.function.dim
 
+    @property
+    def count(self) -> int:
+        return len(self.values[0])
+
     @cached_property
     def thetas(self) -> Array:
-        return join_columns(self.values, len(self.values[0]))
+        return join_columns(self.values, self.count)
+
+    @cached_property
+    def _read(self) -> Batched:
+        function = self.function
+        read = quantities_read(function.value, function.placeholders, function.lowering.u)
+        return Batched(function.inputs, read)
+
+    def _quantities(self, values: Sequence[Array]) -> Array:
+        count = len(values[0])
+        inputs = [np.zeros((count, self.dim)), *self.with_data(values, count)]
+        parts = self._read.evaluate(inputs, "numpy") if self._read.outputs else []
+        return np.column_stack([np.zeros(count), *(part.reshape(count, -1) for part in parts)])
+
+    @cached_property
+    def features(self) -> Array:
+        """For each draw, what g reads of it: its parameters, or fewer quantities made of them."""
+        if self._quantities([each[:1] for each in self.values]).shape[1] > self.thetas.shape[1]:
+            return self.thetas
+        found = self._quantities(self.values)
+        return found if np.isfinite(found).all() else self.thetas
+
+    @property
+    def columns_read(self) -> Array:
+        """Those of ``thetas`` whose value changes what g reads, at the first and the last draw."""
+        read = np.zeros(self.thetas.shape[1], dtype=bool)
+        for columns in np.array_split(np.arange(len(read)), 1 + len(read) // 300):
+            for base, other in (self.thetas[[0, -1]], self.thetas[[-1, self.count // 2]]):
+                rows = np.tile(base, (1 + len(columns), 1))
+                rows[1 + np.arange(len(columns)), columns] = other[columns]
+                found = self._quantities(
+                    split_columns(rows, self.function.placeholders[: len(self.values)])
+                )
+                read[columns] |= ~np.isclose(found[1:], found[0], rtol=1e-12, atol=0).all(axis=1)
+        # A discrete parameter may have the same value in all three draws.
+        return np.flatnonzero(read | np.all(self.thetas == np.round(self.thetas), axis=0))
 
     @property
     def has_gradient(self) -> bool:
@@ -56,8 +96,10 @@ class GraphDrawFunction:
         return replace(self, values=tuple(each[draws] for each in self.values))
 
     def given(self, draws: Array) -> list[Array]:
-        fixed = (np.broadcast_to(each, (len(draws), *each.shape)) for each in self.data)
-        return [*(each[draws] for each in self.values), *fixed]
+        return self.with_data([each[draws] for each in self.values], len(draws))
+
+    def with_data(self, values: Sequence[Array], rows: int) -> list[Array]:
+        return [*values, *(np.broadcast_to(each, (rows, *each.shape)) for each in self.data)]
 
     def __call__(self, u: Array, draws: Array) -> Array:
         return self.function.batched(u, *self.given(draws), backend=self.backend)[0]

@@ -10,12 +10,28 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_reliability.analyses.calibration.draws.calibration_draws import Calibration, largest_r_hat
+from pymc_reliability.analyses.calibration.draws.calibration_draws import (
+    Calibration,
+    largest_r_hat,
+    values_of,
+)
+from pymc_reliability.analyses.calibration.draws.staleness import (
+    changed_data,
+    downstream,
+    interventions,
+    misnamed,
+)
+from pymc_reliability.analyses.calibration.labelled import (
+    as_tensors,
+    placeholders_for,
+    tensor_sides,
+)
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.lowering import shape_of
-from pymc_reliability.graph.observed import data_nodes
+from pymc_reliability.graph.backends.batched import Batched
+from pymc_reliability.graph.observed import data_nodes, refuse_observed_alone
+from pymc_reliability.graph.traversal import is_labelled
 
 # Looser than ArviZ's 1.01, since pf is an average and a warning should mean real trouble.
 R_HAT_LIMIT = 1.05
@@ -55,20 +71,20 @@ def match(
     # pm.sample also draws the variables that no data touch. The model gives the same law for
     # them, and gives all of its tail.
     own = bool(data) and calibration.observed == {x.name for x in root.observed_RVs}
-    found = [x for x in (*free, *root.data_vars) if (x in calibration and x is not g) or x in over]
-    if g in free and g in calibration and g not in found:
-        found.append(g)
+    changes = [*interventions(root, calibration), *changed_data(root, calibration)]
+    stale = downstream([*free, *root.data_vars, *root.deterministics], changes)
+    if changed := [x for x in over if x in stale]:
+        raise InputError(
+            f"The draws of {_names(changed)} are from before {_names(changes)} changed. Leave it out of over."
+        )
+    found = [x for x in (*free, *root.data_vars) if x in calibration or x in over]
     below = {x for x in free if x not in over and set(ancestors([x])) & set(over)}
     unused = ((set(free) if own else below) - informed - set(over)) & set(found)
-    found += [x for x in over if x not in found] + [
-        x
-        for x in root.deterministics
-        if x in calibration
-        and x is not g
-        and x not in over
-        and any(y not in calibration for y in set(ancestors([x])) & set(free))
-    ]
-    taken = [x for x in found if x not in unused]
+    unused -= {x for x in unused if is_labelled(x)}
+    found += [x for x in over if x not in found]
+    stored = _stored_nodes(root, g, calibration, stale, own)
+    found += [x for x in stored if x not in found]
+    taken = [x for x in found if x not in unused and x not in stale]
     upstream = set(ancestors([g], blockers=[*taken, *root.observed_RVs]))
     variables = [x for x in taken if x in upstream]
     from_model = [x for x in free if x in upstream and x not in taken]
@@ -77,24 +93,92 @@ def match(
             f"The limit state does not depend on {_names(idle)}. Leave it out of over."
         )
     if not variables:
+        refuse_observed_alone(model, g)
         raise _nothing_shared(calibration, g, from_model, found)
-    _check_rest(from_model, taken, set(ancestors(data, blockers=taken)))
+    outdated = [x for x in from_model if x in stale and x in calibration]
+    still_bearing = set(ancestors(data, blockers=taken)) - set(outdated)
+    _check_rest(from_model, taken, still_bearing)
 
-    values = [_values(model, x, calibration.posterior[x.name]) for x in variables]
-    redrawn = [x for x in from_model if x in unused]
+    values = [values_of(model, x, calibration.posterior[x.name]) for x in variables]
+    redrawn = [x for x in from_model if x in unused and x not in outdated]
     notes = [f"From the posterior's draws, jointly: {_names(variables)}."]
     if from_model:
         notes.append(f"From the model, given those: {_names(from_model)}.")
     if redrawn:
         why = "no data bear on them" if own else "they follow from the parameters in over"
         notes.append(f"The posterior's own draws of {_names(redrawn)} were not used, since {why}.")
+    if entering := [x for x in changes if x in upstream]:
+        again = f", and {_names(outdated)} was drawn again" * bool(outdated)
+        notes.append(
+            f"The model's present {_names(entering)} stands in place of the calibration's{again}."
+        )
     if data:
         notes.append(f"The model's data ({_names(data)}) count only through the posterior.")
     r_hats = [largest_r_hat(each.reshape(*calibration.shape, -1)) for each in values]
-    warnings = _doubts(calibration, variables, r_hats, root)
+    warnings = [
+        *sampler_warnings(
+            calibration.divergences,
+            {str(x.name): r for x, r in zip(variables, r_hats, strict=True)},
+        ),
+        *_unused_data(calibration, root),
+    ]
+    variables, values = _as_tensors(g, variables, values)
     return Matching(
         variables, values, from_model, redrawn, notes, warnings, float(np.fmax.reduce(r_hats))
     )
+
+
+def _stored_nodes(
+    model: pm.Model, g: Variable, calibration: Calibration, stale: set[Variable], own: bool
+) -> list[Variable]:
+    """The ``Deterministic`` nodes to take from the draws, since they cannot be rebuilt."""
+    free, under_g = set(model.free_RVs), set(ancestors([g]))
+    stored = [x for x in model.deterministics if x in calibration and x is not g]
+    lacking = {
+        x: [y for y in free.intersection(ancestors([x])) if y not in calibration] for x in stored
+    }
+    for x in (x for x in stored if lacking[x] and x in stale and x in under_g):
+        if x not in interventions(model, calibration):
+            raise InputError(
+                f"'{x.name}' was stored before the model's data changed, and cannot be computed "
+                f"again, since the posterior lacks {_names(lacking[x])}. Calibrate with that included."
+            )
+    related = [
+        x for x in stored if not lacking[x] and (free & under_g).intersection(ancestors([x]))
+    ]
+    wrong = misnamed(model, calibration, related)
+    # One that the likelihood rests on was computed by the sampler itself, so it is right.
+    behind_data = set(ancestors(data_nodes(model))) if own else set()
+    sound = [x for x in wrong if x in behind_data and x not in stale]
+    taken = [*(x for x in stored if lacking[x]), *sound]
+    reached = free.intersection(ancestors([g], blockers=[x for x in taken if x not in stale]))
+    for x in wrong:
+        # A difference may be inherited from a sound one, whose other parents are not in doubt.
+        blockers = [y for y in sound if y is not x]
+        if doubtful := reached.intersection(ancestors([x], blockers=blockers)):
+            raise InputError(
+                f"The posterior's '{x.name}' differs from what the model computes from the draws, "
+                f"so {_names(sorted(doubtful, key=str))} may not mean the same in both. If the model was changed on "
+                f"purpose, drop '{x.name}' from the posterior. Otherwise write g in terms of '{x.name}', "
+                "or leave out posterior=, which conditions on the model's own data."
+            )
+    if not related and own and calibration.posterior.attrs.get("modeling_interface") == "bambi":
+        if intercepts := [x for x in reached if str(x.name).endswith("Intercept")]:
+            raise InputError(
+                f"Bambi stores {_names(intercepts)} for predictors that are not centred, though its "
+                "PyMC model centres them. Fit with include_response_params=True, or leave out posterior=."
+            )
+    return taken
+
+
+def _as_tensors(
+    g: Variable, variables: list[Variable], values: list[Array]
+) -> tuple[list[Variable], list[Array]]:
+    """For variables of ``pymc.dims``, the tensors that g makes of them."""
+    if not any(map(is_labelled, variables)):
+        return variables, values
+    sides, (inputs, replace) = tensor_sides([g], variables), placeholders_for(variables, values)
+    return sides, Batched(inputs, as_tensors(sides, replace)).evaluate(values, "numpy")
 
 
 def _nothing_shared(
@@ -131,67 +215,25 @@ def _check_rest(from_model: list[Variable], taken: list[Variable], informed: set
             )
 
 
-def _values(model: pm.Model, x: Variable, draws: xr.DataArray) -> Array:
-    """One variable's draws with chains joined, checked against the model's shape and labels."""
-    if not {"chain", "draw"} <= set(draws.dims):
-        raise InputError(f"'{x.name}' in the posterior has dimensions {draws.dims}, and no draws.")
-    dims = list(model.root.named_vars_to_dims.get(x.name) or ())
-    theirs = [dim for dim in draws.dims if dim not in ("chain", "draw")]
-    theirs = dims if set(dims) == set(theirs) else theirs
-    draws = draws.transpose("chain", "draw", *theirs)
-    if draws.shape[2:] != shape_of(x):
-        raise InputError(
-            f"'{x.name}' has shape {shape_of(x)} in the model but {draws.shape[2:]} in the "
-            f"posterior (dimensions: {', '.join(map(str, theirs)) or 'none'}). Make them agree."
-        )
-    for dim, other in zip(dims, theirs, strict=False):
-        labels = model.root.coords.get(dim)
-        # ArviZ invents names and labels for an axis that was given none.
-        if labels is None or other not in draws.coords or str(other).startswith(f"{x.name}_dim_"):
-            continue
-        if not _same_labels(labels, draws[other].values):
-            raise InputError(
-                f"The coordinates of '{x.name}' differ: '{dim}' is {_few(labels)} in the model, "
-                f"and '{other}' is {_few(draws[other].values)} in the posterior. Make them "
-                "agree, for instance with posterior.sel."
-            )
-    values = draws.values.reshape(-1, *draws.shape[2:])
-    if values.dtype.kind not in "fiub" or not np.isfinite(values).all():
-        raise InputError(f"The posterior draws of '{x.name}' are not all finite numbers.")
-    if not x.dtype.startswith("float") and (values != np.round(values)).any():
-        raise InputError(f"'{x.name}' is discrete in the model, but not in the posterior.")
-    return values.astype(x.dtype)
-
-
-def _same_labels(labels: Sequence[Any], others: Array) -> bool:
-    ours = xr.IndexVariable("label", list(labels)).values if np.ndim(labels) == 1 else labels
-    return all(bool(np.all(a == b)) or str(a) == str(b) for a, b in zip(ours, others, strict=True))
-
-
-def _few(labels: Sequence[Any] | Array) -> str:
-    return f"[{', '.join(map(str, labels[:6]))}{', …' * (len(labels) > 6)}]"
-
-
-def _doubts(
-    calibration: Calibration,
-    variables: list[Variable],
-    r_hats: list[float],
-    model: pm.Model,
-) -> list[StatusWarning]:
+def sampler_warnings(divergences: int, r_hats: Mapping[str, float]) -> list[StatusWarning]:
     doubts = []
-    if calibration.divergences:
+    if divergences:
         message = (
-            f"The calibration had {calibration.divergences} divergences, so its draws may miss "
+            f"The calibration had {divergences} divergences, so its draws may miss "
             "part of the posterior. Raise target_accept or reparameterise, and sample again."
         )
         doubts.append(StatusWarning("divergences", message))
-    pairs = zip(variables, r_hats, strict=True)
-    if poor := [f"{x.name} ({r_hat:.2f})" for x, r_hat in pairs if r_hat > R_HAT_LIMIT]:
+    if poor := [f"{name} ({r_hat:.2f})" for name, r_hat in r_hats.items() if r_hat > R_HAT_LIMIT]:
         message = (
             f"R-hat is above {R_HAT_LIMIT} for {', '.join(poor)}, so the calibration's chains do "
             "not agree and pf cannot be trusted. Sample for longer, or with pm.sample_smc."
         )
         doubts.append(StatusWarning("poor_r_hat", message))
+    return doubts
+
+
+def _unused_data(calibration: Calibration, model: pm.Model) -> list[StatusWarning]:
+    doubts = []
     # A calibration records no potentials, but one on other data came from another model.
     seen = calibration.observed
     same = not seen or seen == {x.name for x in model.observed_RVs}

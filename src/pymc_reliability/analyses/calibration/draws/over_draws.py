@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.arrays import TINY, Array, resample
 from pymc_reliability.core.estimate import Estimate, no_failures
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import LimitState, System
@@ -25,13 +25,19 @@ type Solve = Callable[[LimitState, int], Estimate]
 
 
 class DrawFunction(Protocol):
-    """g(u, θ), with θ given as the number of a draw. ``thetas`` has a row for each draw."""
+    """g(u, θ), with θ given as the number of a draw.
+
+    ``thetas`` has a row for each draw, and ``features`` has what g reads of it.
+    """
 
     @property
     def dim(self) -> int: ...
 
     @property
     def thetas(self) -> Array: ...
+
+    @property
+    def features(self) -> Array: ...
 
     @property
     def has_gradient(self) -> bool: ...
@@ -53,13 +59,14 @@ class DrawFunction(Protocol):
 
 @dataclass(frozen=True)
 class OverDraws(LimitState):
-    """A limit state whose last input picks one of the draws in ``order``, each equally likely.
+    """A limit state whose last input picks one of the draws in ``order``.
 
-    Any order gives the same pf. One from mild to severe lets an estimator steer toward failure.
+    They are equally likely, unless they have ``masses``.     Any order gives the same pf. One from mild to severe lets an estimator steer toward failure.
     """
 
     function: DrawFunction
     order: Array
+    masses: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -86,7 +93,9 @@ class OverDraws(LimitState):
 
     @cached_property
     def _edges(self) -> Array:
-        return ndtri(np.arange(1, len(self.order)) / len(self.order))
+        if self.masses is None:
+            return ndtri(np.arange(1, len(self.order)) / len(self.order))
+        return np.maximum.accumulate(_scores_between(self.masses[self.order]))
 
     def draws(self, u: Array) -> Array:
         return self.order[np.searchsorted(self._edges, u[:, -1])]
@@ -162,27 +171,46 @@ def margins(
     return table
 
 
-def severity(table: Array) -> Array:
+def _scores_between(masses: Array) -> Array:
+    """The normal scores that part these masses, each from the nearer tail."""
+    below, above = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[-2::-1]
+    return np.where(below < above, 1, -1) * ndtri(np.clip(np.minimum(below, above), TINY, 0.5))
+
+
+def normal_scores(table: Array, masses: Array | None = None) -> Array:
+    """Of each column's values among the draws. Equal values have equal scores."""
+    masses = np.full(len(table), 1 / len(table)) if masses is None else masses
+    scores = np.empty(table.shape)
+    for own, column in zip(scores.T, table.T, strict=True):
+        places = np.unique(column, return_inverse=True)[1]
+        own[:] = _scores_between(np.repeat(np.bincount(places, masses) / 2, 2))[::2][places]
+    return scores
+
+
+def severity(table: Array, masses: Array | None = None) -> Array:
     """A normal score for each draw, high where any of its margins is among the least."""
-    from scipy.stats import rankdata  # slow to import
-
-    return -ndtri((rankdata(table, axis=0) - 0.5) / len(table)).min(axis=1)
+    return -normal_scores(table, masses).min(axis=1)
 
 
-def enumerated(rng: np.random.Generator, problem: Problem, count: int) -> Estimate:
-    """The share of draws that fail, where g has no other random input.
+def enumerated(
+    rng: np.random.Generator, problem: Problem, count: int, masses: Array | None
+) -> tuple[Estimate, Array]:
+    """The share of draws that fail, where g has no other random input; and each one's severity.
 
     The last column of each failure is the number of its draw.
     """
     size = int(min(count, problem.remaining))
-    rows = np.sort(rng.choice(count, size, replace=False)).astype(float)[:, None]
-    g = problem(rows)
+    draws = np.sort(rng.choice(count, size, replace=False))
+    rows = draws.astype(float)[:, None]
+    g, scores = problem(rows), np.zeros(count)
+    scores[draws] = severity(g[:, None], masses if size == count else None)
     failed = np.flatnonzero(g <= 0)
-    weights = np.full(len(failed), 1 / size)
-    sample = FailureSample(rows[failed], g[failed], weights, failed, 0 * failed, size)
+    weights = np.full(len(failed), 1.0) if masses is None else count * masses[draws[failed]]
+    sample = FailureSample(rows[failed], g[failed], weights / size, failed, 0 * failed, size)
     if len(failed):
         cov = sample.cov * np.sqrt(1 - size / count)
-        draws = posterior_around(rng, sample.pf, cov)
-        return Estimate("enumeration", min(sample.pf, 1.0), cov, size, draws, sample)
-    draws = posterior_of_no_failure(rng, 1.0, size)
-    return no_failures("enumeration", draws, size, sample, f"None of the {size:,} draws fails")
+        posterior = posterior_around(rng, sample.pf, cov)
+        return Estimate("enumeration", min(sample.pf, 1.0), cov, size, posterior, sample), scores
+    posterior = posterior_of_no_failure(rng, 1.0, size)
+    finding = f"None of the {size:,} draws fails"
+    return no_failures("enumeration", posterior, size, sample, finding), scores

@@ -77,7 +77,7 @@ def by_reweighting(
     errors: list[Array] = []
     runs = []
     run_size = max(problem.remaining / _REWEIGHTED_RUNS, 2000)
-    members = principal_order(thetas)
+    members = principal_order(function.features)
     while True:
         limit_state = OverDraws(function, members)
         estimate = solve(limit_state, int(min(run_size, problem.remaining)))
@@ -188,7 +188,7 @@ def by_interpolation(
     Besides θ the fit sees g for every draw at a typical failure, which to first order is the
     change in the index. So it works with many parameters.
     """
-    z, run_size = standardised(function.thetas), anchor_size(problem.remaining)
+    z, run_size = standardised(function.features), anchor_size(problem.remaining)
     anchors = [int(np.argmin(np.sum(z**2, axis=1)))]
     runs = [solve(function.at(anchors[0]), int(min(run_size, problem.remaining)))]
     points = telling_points(rng, runs[0], function.dim)
@@ -244,7 +244,7 @@ def _trend(
         if np.all(np.abs(columns) < _FARTHEST):
             least = [np.min(columns, axis=0)] if len(columns) > 1 else []
             return standardised(np.column_stack([*least, *columns]))
-    table = margins(rng, problem, function.thetas, points, problem.remaining / 3)
+    table = margins(rng, problem, function.features, points, problem.remaining / 3)
     # A skewed g gives its margins long tails, which the index does not have.
     return 4 * np.arcsinh(standardised(table) / 4)
 

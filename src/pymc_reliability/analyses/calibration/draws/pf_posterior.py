@@ -143,7 +143,7 @@ def pf_posterior(
     _, first, copies = np.unique(function.thetas, axis=0, return_index=True, return_inverse=True)
     found = session.run(
         lambda: _per_draw(session, function.select(first), matching.variables),
-        lambda: OverDraws(function, principal_order(function.thetas)),
+        lambda: OverDraws(function, principal_order(function.features)),
         most_targets=3,
     )
     found = replace(found, pf=found.pf[copies.ravel()], cov=found.cov[copies.ravel()])

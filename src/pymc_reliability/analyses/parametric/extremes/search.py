@@ -73,7 +73,7 @@ class ExtremeSearch:
         spare = min(evals / 3, evals - LEAST_ADAPTIVE_EVALS)
         count = int(min(_TREND_SAMPLES, spare / (2 * box.size)))
         count = count if count >= _TREND_SAMPLES / 3 else 0
-        with problem.aiming_at(problem.guide_cov):
+        with problem.session.aiming_at(problem.guide_cov):
             self.augmented = run = augmented_space_integral(problem, evals - 2 * box.size * count)
         if count and run.failures.ess >= FEW_SAMPLES / 2:
             self._leaning = from_samples.trends(
@@ -115,7 +115,7 @@ class ExtremeSearch:
         """A run that guides the search. All of these share their random numbers."""
         self.n_runs += 1
         rng = np.random.default_rng(self._common_seed)
-        with self.problem.aiming_at(self.problem.guide_cov):
+        with self.problem.session.aiming_at(self.problem.guide_cov):
             return self.problem.run(point, evals, Subset() if self.is_costly else None, rng)
 
     def end(

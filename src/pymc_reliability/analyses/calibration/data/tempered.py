@@ -1,4 +1,6 @@
-"""``estimate`` on a model with observed data or potentials."""
+"""``estimate`` on a model with data, by tempering from the prior."""
+
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,20 +14,23 @@ from pymc_reliability.analyses.calibration.data.posterior_law import (
     conditioned,
     solve_given_data,
 )
+from pymc_reliability.analyses.calibration.data.updated_inputs import UpdatedInputs
+from pymc_reliability.analyses.calibration.parameter_shifts import shifts_group
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.observed import data_nodes, observed_under
+from pymc_reliability.graph.model_function import GraphLimitState
 from pymc_reliability.results.tree import Groups, groups_of, posterior_group
 
 # Overflow far out in a vague prior makes a few NaN, which no user needs to hear of.
 _UNDEFINED_SHARE = 0.02
 
 
-def estimate_given_data(session: Session) -> xr.DataTree:
-    model = session.model
-    limit_state, likelihood = conditioned_model(model, session.g).bind(session.backend)
+def by_tempering(session: Session) -> tuple[Groups, Estimate]:
+    """The groups of the tree, and the estimate with its warnings and notes."""
+    limit_state, likelihood = conditioned_model(session.model, session.g).bind(session.backend)
     name = limit_state.function.name
     if not limit_state.dim:
         raise InputError(f"Neither '{name}' nor the data depend on any random variable.")
@@ -44,31 +49,39 @@ def estimate_given_data(session: Session) -> xr.DataTree:
         )
     data, posterior = law.updated.data, law.updated.posterior
 
-    observed = [x.name for x in data_nodes(model)]
     groups = groups_of(session.rng, estimate, session.naming(limit_state))
     totals = {"log_evidence": posterior.log_evidence, "n_likelihood_evals": np.int64(data.n_evals)}
     groups["estimate"] = groups["estimate"].assign(totals)
-    groups |= _calibration_groups(law, observed)
+    groups |= _calibration_groups(law) | _parameter_shifts(limit_state, updated, estimate.sample)
     groups["calibration"] = groups["calibration"].assign(totals)
 
-    notes = [
+    note = (
         f"The log evidence is {posterior.log_evidence:.2f} ± {posterior.evidence_cov:.2f}. The "
-        f"likelihood was evaluated {data.n_evals:,} times, apart from n_evals.",
-        *estimate.notes,
-    ]
-    if fixed := observed_under(model, [session.g]):
-        names = ", ".join(x.name for x in fixed)
-        notes.append(f"{name} depends on {names}, which stood at the observed values.")
-    return session.finish(
-        groups,
-        f"The probability that {name} ≤ 0, given the data ({', '.join(observed)}).",
-        [*estimate.warnings, *_undefined(data)],
-        notes,
-        method_used=estimate.method,
+        f"likelihood was evaluated {data.n_evals:,} times, apart from n_evals."
+    )
+    warnings = (*estimate.warnings, *_undefined(data))
+    return groups, replace(estimate, warnings=warnings, notes=(note, *estimate.notes))
+
+
+def _parameter_shifts(
+    limit_state: GraphLimitState, updated: UpdatedInputs, sample: FailureSample
+) -> Groups:
+    if not len(sample):
+        return {}
+    fit, columns = updated.posterior.gaussian_mixture, updated.data.columns
+    centre = fit.weights @ fit.means
+    covariance = fit.frame + (fit.means - centre).T * fit.weights @ (fit.means - centre)
+    offsets, weight = sample.u[:, columns] - centre, sample.weight / sample.pf
+    scores = offsets / np.sqrt(np.diag(covariance))
+    shift = weight @ offsets
+    # The second serves where failure lies on both sides, and the mean does not move.
+    joint = max(shift @ np.linalg.solve(covariance, shift), np.abs(weight @ scores**2 - 1).max())
+    return shifts_group(
+        np.array(limit_state.function.labels())[columns].tolist(), sample, scores, joint
     )
 
 
-def _calibration_groups(law: PosteriorLaw, observed: list[str]) -> Groups:
+def _calibration_groups(law: PosteriorLaw) -> Groups:
     posterior, before = law.updated.posterior, law.scouted.before_data
     variables = {
         "log_evidence_error": posterior.evidence_cov,
@@ -76,7 +89,9 @@ def _calibration_groups(law: PosteriorLaw, observed: list[str]) -> Groups:
         "n_modes": np.int64(len(posterior.gaussian_mixture.modes().weights)),
     }
     groups = {
-        "calibration": xr.Dataset(variables, {"observed": observed}, {"source": "data"}),
+        "calibration": xr.Dataset(
+            variables, attrs={"source": "data", "sampler": "tempering", "proper_prior": 1}
+        ),
         "tempering": _tempering_group(posterior),
     }
     if before is not None and before.found_failure:

@@ -1,0 +1,152 @@
+"""Weighted draws of a posterior that reach far into its tail along chosen directions.
+
+Each rung of a ladder is the posterior times a soft step along one direction. The ratios of the
+rungs' masses come from their overlap, so no evidence is needed and a prior may be improper.
+
+References
+----------
+.. [1] Shirts and Chodera (2008), "Statistically optimal analysis of samples from multiple
+   equilibrium states", for the weights.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from pymc_reliability.analyses.calibration.gradients.hamiltonian import (
+    Hamiltonian,
+    Particles,
+    no_tilt,
+)
+from pymc_reliability.core.arrays import TINY, Array, effective_size, resample
+
+# Particles of different groups share no ancestor, so the groups' spread measures the error.
+GROUPS = 16
+_FULL, _LIGHT = 100, 20
+# The width of a step, in posterior deviations along its direction.
+_SOFTNESS = 0.7
+# The share of a rung's particles that the next one keeps, in effect.
+_OVERLAP = {_FULL: 0.55, _LIGHT: 0.35}
+_MOVES, _MOST_RUNGS = 2, 40
+
+
+class Step(NamedTuple):
+    """Φ of how far ``functional`` @ θ has passed ``level``."""
+
+    functional: Array
+    level: float
+
+    def scores(self, thetas: Array) -> Array:
+        return np.asarray((thetas @ self.functional - self.level) / _SOFTNESS)
+
+    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+        """Its logarithm, with the gradient."""
+        logs = log_ndtr(scores := self.scores(thetas))
+        rates = np.exp(-(scores**2) / 2 - logs) / (np.sqrt(2 * np.pi) * _SOFTNESS)
+        return logs, rates[:, None] * self.functional
+
+
+class Rung(NamedTuple):
+    """Draws by group, and a first estimate of their law's mass beside the posterior's."""
+
+    step: Step
+    thetas: Array
+    groups: Array
+    mass: float
+
+
+@dataclass(frozen=True)
+class WeightedDraws:
+    """``masses`` sum to 1, and each row of ``masses_without`` does with one group left out."""
+
+    thetas: Array
+    masses: Array
+    masses_without: Array
+
+    def joined(self, thetas: Array, masses: Array) -> "WeightedDraws":
+        """With the draws of another mode, whose ``masses`` are over that of this one."""
+        others = np.arange(len(thetas)) % GROUPS != np.arange(GROUPS)[:, None]
+        without = np.hstack([self.masses_without, others * masses * GROUPS / (GROUPS - 1)])
+        masses = np.append(self.masses, masses)
+        without /= without.sum(axis=1, keepdims=True)
+        return WeightedDraws(np.vstack([self.thetas, thetas]), masses / masses.sum(), without)
+
+
+class Bridge:
+    """``draws`` are of the posterior, with each chain's side by side."""
+
+    def __init__(self, rng: np.random.Generator, moves: Hamiltonian, draws: Array) -> None:
+        self._rng, self._moves = rng, moves
+        self._flat = Step(np.zeros(draws.shape[1]), -np.inf)
+        picks = np.linspace(0, len(draws) - 1, GROUPS * _FULL).round().astype(int)
+        self.base, self.rungs = moves.particles(draws[picks]), list[Rung]()
+        self.least_acceptance = 1.0
+        self.draw_more()
+
+    def draw_more(self) -> None:
+        """Of the posterior itself."""
+        self.base = self._rung(self._moves, self.base, self._flat, 1.0)
+
+    def _rung(self, moves: Hamiltonian, particles: Particles, step: Step, mass: float) -> Particles:
+        states = []
+        for _ in range(_MOVES):
+            particles = moves.moved(
+                self._rng, particles, step if step.functional.any() else no_tilt
+            )
+            states.append(particles.thetas)
+        self.least_acceptance = min(self.least_acceptance, moves.acceptance)
+        groups = np.tile(np.repeat(np.arange(GROUPS), len(particles.logs) // GROUPS), _MOVES)
+        self.rungs.append(Rung(step, np.concatenate(states), groups, mass))
+        return particles
+
+    def climb(self, functional: Array, goal: float, least_mass: float) -> None:
+        """Up to where ``functional`` @ θ is ``goal``, and with few particles on to ``least_mass``.
+
+        The light part shows whether a larger share of pf lies further out still.
+        """
+        spread = max(float(np.std(self.base.thetas @ functional)), TINY)
+        functional, goal = functional / spread, goal / spread
+        particles, moves, mass = self.base, replace(self._moves), 1.0
+        step = Step(functional, -np.inf)
+        for _ in range(_MOST_RUNGS):
+            along = particles.thetas @ functional
+            size = _FULL if along.mean() < goal and len(along) == GROUPS * _FULL else _LIGHT
+            if size == _LIGHT and mass < least_mass:
+                return
+            before = log_ndtr(step.scores(particles.thetas))
+            step = step._replace(level=_next_level(along, before, _OVERLAP[size]))
+            weights = np.exp(log_ndtr(step.scores(particles.thetas)) - before) + TINY
+            mass *= float(weights.mean())
+            rows = np.arange(len(weights)).reshape(GROUPS, -1)
+            picks = np.concatenate([own[resample(self._rng, weights[own], size)] for own in rows])
+            particles = self._rung(moves, particles.at(picks), step, mass)
+
+    def weighted(self) -> WeightedDraws:
+        thetas = np.concatenate([rung.thetas for rung in self.rungs])
+        groups = np.concatenate([rung.groups for rung in self.rungs])
+        heights = np.exp([log_ndtr(rung.step.scores(thetas)) for rung in self.rungs])
+        counts = np.array([len(rung.thetas) for rung in self.rungs])
+
+        def settled(masses: Array, kept: Array | float, rounds: int) -> tuple[Array, Array]:
+            for _ in range(rounds):
+                weights = kept / ((counts / masses) @ heights)
+                weights /= weights.sum()
+                masses = np.maximum(heights @ weights, TINY)
+            return weights, masses
+
+        # A change takes about as many rounds to pass along a ladder as the square of its rungs.
+        rounds = min(10 + len(self.rungs) ** 2 // 2, 120)
+        weights, masses = settled(np.array([rung.mass for rung in self.rungs]), 1.0, 2 * rounds)
+        without = [settled(masses, groups != group, rounds)[0] for group in range(GROUPS)]
+        return WeightedDraws(thetas, weights, np.array(without))
+
+
+def _next_level(along: Array, before: Array, overlap: float) -> float:
+    low, high = along.min() - 3, along.max() + 10
+    for _ in range(25):
+        logs = log_ndtr((along - (level := (low + high) / 2)) / _SOFTNESS) - before
+        is_close = effective_size(np.exp(logs - logs.max())) > overlap * len(along)
+        low, high = (level, high) if is_close else (low, level)
+    return float(low)

@@ -1,0 +1,80 @@
+"""Coordinates in which a posterior is roughly standard normal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_reliability.core.arrays import Array
+
+# With more parameters than this, correlations are left out.
+_MOST_DENSE = 600
+
+
+@dataclass(frozen=True)
+class Frame:
+    """θ = ``centre`` + ``scales`` × (``turn`` @ z), where ``turn`` is symmetric or left out."""
+
+    centre: Array
+    scales: Array
+    turn: Array | None = None
+
+    @classmethod
+    def for_moves(cls, thetas: Array, slopes: Array) -> "Frame":
+        """From draws and the log density's gradients there.
+
+        The geometric mean of the draws' covariance and the gradients' inverse covariance is exact
+        for a Gaussian, however few the draws, where either alone would be mostly noise.
+        """
+        scales = np.sqrt((thetas.std(axis=0) + 1e-150) / (slopes.std(axis=0) + 1e-150))
+        if not 1 < thetas.shape[1] <= _MOST_DENSE:
+            return cls(thetas.mean(axis=0), scales)
+        ridge = 1e-5 + 0.1 * (thetas.shape[1] / len(thetas)) ** 2
+        draws, gradients = (
+            np.cov(x, rowvar=False) + ridge * np.eye(len(scales))
+            for x in (thetas / scales, slopes * scales)
+        )
+        root, inverse = _power(gradients, 0.5), _power(gradients, -0.5)
+        covariance = inverse @ _power(root @ draws @ root, 0.5) @ inverse
+        return cls(thetas.mean(axis=0), scales, _power(covariance, 0.5))
+
+    def with_moments_of(self, thetas: Array) -> "Frame":
+        """Moved toward the draws' own covariance, as far as so many can tell it."""
+        if self.turn is None:
+            return Frame(thetas.mean(axis=0), thetas.std(axis=0) + 1e-150)
+        own = np.cov(self.standardised(thetas), rowvar=False)
+        trust = len(thetas) / (len(thetas) + 10 * len(own))
+        blend = trust * own + (1 - trust) * np.diag(np.diag(own))
+        return Frame(thetas.mean(axis=0), self.scales, _power(self.turn @ blend @ self.turn, 0.5))
+
+    def step(self, z: Array) -> Array:
+        """The change in θ for a change in z."""
+        return self.scales * (z if self.turn is None else z @ self.turn)
+
+    def placed(self, z: Array) -> Array:
+        return self.centre + self.step(z)
+
+    def standardised(self, thetas: Array) -> Array:
+        scaled = (thetas - self.centre) / self.scales
+        return scaled if self.turn is None else np.linalg.solve(self.turn, scaled.T).T
+
+    def slope(self, slopes: Array) -> Array:
+        """A gradient in θ as one in z."""
+        scaled = slopes * self.scales
+        return scaled if self.turn is None else scaled @ self.turn
+
+    def functional(self, direction: Array) -> Array:
+        """The vector whose product with θ − ``centre`` is that of ``direction`` with z."""
+        turned = direction if self.turn is None else np.linalg.solve(self.turn, direction)
+        return np.asarray(turned / self.scales)
+
+    def log_density(self, z: Array) -> Array:
+        """Of the Gaussian in θ, at rows of z."""
+        volume = np.log(self.scales).sum() + (
+            0 if self.turn is None else np.linalg.slogdet(self.turn)[1]
+        )
+        return np.asarray(-(np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2 - volume)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return np.asarray(axes * np.maximum(values, 1e-14 * values.max()) ** exponent @ axes.T)

@@ -1,0 +1,131 @@
+"""The evidence, and modes of the posterior that the chains never visited."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp
+
+from pymc_reliability.analyses.calibration.gradients.frame import Frame
+from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian, Particles
+from pymc_reliability.core.arrays import Array
+
+_STARTS, _ASCENT_STEPS = 18, 150
+_MODE_DRAWS = 3200
+# The Hessian of more parameters than this is too dear.
+_MOST_PARAMETERS = 600
+# A mode this much lighter could not matter to any pf that is asked for.
+_LOG_NEGLIGIBLE = -70.0
+
+
+class Evidence(NamedTuple):
+    """The logarithm of the mass of the modes that the chains visited, and its standard error."""
+
+    log: float
+    error: float
+
+
+def evidence(rng: np.random.Generator, moves: Hamiltonian, draws: Particles) -> Evidence:
+    """By Meng and Wong's bridge to a Gaussian that is fitted to the other half of the draws."""
+    halves, estimates, variance = np.array_split(np.arange(len(draws.logs)), 2), [], 0.0
+    for fitted, tested in (halves, halves[::-1]):
+        frame = moves.frame.with_moments_of(draws.thetas[fitted])
+        z = rng.standard_normal((len(tested), draws.thetas.shape[1]))
+        own = draws.logs[tested] - frame.log_density(frame.standardised(draws.thetas[tested]))
+        other = moves.log_density(frame.placed(z))[0] - frame.log_density(z)
+        log = float(np.median(own))
+        for _ in range(100):
+            above, below = expit(other - log) + 1e-300, expit(log - own) + 1e-300
+            log += float(np.log(above.mean() / below.mean()))
+        estimates.append(log)
+        # Neighbouring draws of a chain are alike, which about doubles their part.
+        variance += (above.var() / above.mean() ** 2 + 2 * below.var() / below.mean() ** 2) / len(z)
+    return Evidence(float(np.mean(estimates)), float(np.sqrt(variance) / 2))
+
+
+class Mode(NamedTuple):
+    """Draws around it, with their masses over that of the chains' own modes."""
+
+    thetas: Array
+    masses: Array
+
+
+def other_modes(
+    rng: np.random.Generator, moves: Hamiltonian, draws: Array, start: Array, log_evidence: float
+) -> list[Mode]:
+    """Climb from scattered points. A peak counts if chains from it do not find their way home."""
+    if draws.shape[1] > _MOST_PARAMETERS:
+        return []
+    home = moves.frame.with_moments_of(draws)
+    reach = 1.5 * np.linalg.norm(home.standardised(draws), axis=1).max()
+    known, modes = [(home, reach)], []
+
+    def is_known(thetas: Array) -> Array:
+        inside = [np.linalg.norm(frame.standardised(thetas), axis=1) < far for frame, far in known]
+        return np.asarray(np.any(inside, axis=0))
+
+    for theta in _scattered(rng, home.centre, start):
+        peak = _peak(moves, theta)
+        if is_known(peak[None])[0] or (frame := _curvature(moves, peak)) is None:
+            continue
+        known.append((frame, 1.5 * (np.sqrt(len(peak)) + 3)))
+        # Few parameters can be drawn more widely, at little cost in even weights.
+        frame = replace(frame, scales=frame.scales * (1 + 0.5 / np.sqrt(len(peak))))
+        z = rng.standard_normal((_MODE_DRAWS, len(peak)))
+        logs = moves.log_density(frame.placed(z))[0] - frame.log_density(z)
+        logs -= np.log(_MODE_DRAWS) + log_evidence
+        if logsumexp(logs) > _LOG_NEGLIGIBLE and not _leads_home(rng, moves, frame, known[0]):
+            modes.append(Mode(frame.placed(z), np.exp(np.minimum(logs, 300.0))))
+    return modes
+
+
+def _scattered(rng: np.random.Generator, centre: Array, start: Array) -> Iterator[Array]:
+    """Mirror images, since signs are often unidentified, and then draws at several spreads."""
+    yield from (-centre, 2 * start - centre)
+    for i in range(_STARTS - 2):
+        spread = (1, 2, 5, 12)[i % 4] * np.maximum(np.abs(centre - start), 1.0)
+        moved = rng.random(len(centre)) < (1.0 if i % 8 < 4 else 0.5)
+        yield np.where(moved, start + spread * rng.standard_normal(len(centre)), centre)
+
+
+def _peak(moves: Hamiltonian, theta: Array) -> Array:
+    frame = moves.frame
+
+    def cost(z: Array) -> tuple[float, Array]:
+        [log], [slope] = moves.log_density(frame.placed(z)[None])
+        return (-log, -frame.slope(slope)) if np.isfinite(log) else (1e300, 0 * z)
+
+    with np.errstate(all="ignore"):
+        options = {"maxiter": _ASCENT_STEPS, "maxfun": 2 * _ASCENT_STEPS}
+        found = minimize(
+            cost, frame.standardised(theta), jac=True, method="L-BFGS-B", options=options
+        )
+    return frame.placed(found.x)
+
+
+def _curvature(moves: Hamiltonian, peak: Array) -> Frame | None:
+    """Laplace's approximation, or None if this is no peak, as in the neck of a funnel."""
+    scales, step = moves.frame.scales, 1e-4
+    logs, slopes = moves.log_density(np.vstack([peak, peak + step * np.diag(scales)]))
+    hessian = (slopes[0] - slopes[1:]) * scales / step
+    if not (np.isfinite(logs).all() and np.isfinite(hessian).all()):
+        return None
+    values, axes = np.linalg.eigh(hessian + hessian.T)
+    if values.min() <= 1e-9 * abs(values.max()):
+        return None
+    frame = Frame(peak, scales, axes * (values / 2) ** -0.5 @ axes.T)
+    return frame if np.linalg.norm(frame.slope(slopes[0])) < 1 else None
+
+
+def _leads_home(
+    rng: np.random.Generator, moves: Hamiltonian, frame: Frame, home: tuple[Frame, float]
+) -> bool:
+    own = replace(moves, frame=frame, step_size=0.3, leaps=8)
+    particles = own.particles(np.tile(frame.centre, (12, 1)))
+    for _ in range(25):
+        particles = own.moved(rng, particles)
+        if np.any(np.linalg.norm(home[0].standardised(particles.thetas), axis=1) < home[1] / 1.5):
+            return True
+    return False
