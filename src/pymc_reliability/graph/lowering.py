@@ -14,6 +14,9 @@ from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
@@ -251,6 +254,10 @@ def shape_of(
         return tuple(scratch.lengths(pt.as_tensor(n))[0] for n in lengths)
     if type(node.op) in lower_random.registry:
         return tuple(scratch.value_of(variable).shape)
+    if any(isinstance(each.op, Scan) for each in toposort(node.op.fgraph.outputs)):
+        # A process such as pm.AR has a shape, though it has no map from standard normals.
+        shape = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+        return scratch.lengths(shape)
     return scratch.shape_of(inner_outputs(node)[variable.index])
 
 

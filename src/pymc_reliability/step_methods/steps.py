@@ -1,5 +1,6 @@
 """Step methods that sample a model given g ≤ threshold."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,10 +17,16 @@ from pymc_reliability.analyses.calibration.data.failure_fit import fitted_propos
 from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
 from pymc_reliability.analyses.calibration.data.moves import Preconditioned
 from pymc_reliability.analyses.calibration.data.posterior_law import conditioned, solve_given_data
+from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
+from pymc_reliability.analyses.calibration.given_data import needs_gradients
+from pymc_reliability.analyses.calibration.gradients.bridged import BridgedPosterior
+from pymc_reliability.analyses.calibration.gradients.nuts import sampled
+from pymc_reliability.analyses.calibration.gradients.unconstrained import unconstrained_model
+from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.estimators.auto import Auto
@@ -32,6 +39,7 @@ from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction, model_function
 from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.solvers.evaluator import Evaluator
+from pymc_reliability.step_methods.on_gradients import SplitMoves
 
 # A start needs only a rough sample of the failures.
 _SEARCH = Budget(target_cov=0.3, max_evals=20_000)
@@ -57,9 +65,9 @@ class _Shifted(LimitState):
 
 
 class _Moves(NamedTuple):
-    """How chains move. ``limit_state`` spans all free variables; ``spread`` scales each step."""
+    """How chains move. ``spread`` scales each step, and ``point`` gives PyMC's values at a row."""
 
-    limit_state: GraphLimitState
+    point: Callable[[Array], dict[str, Array]]
     kernel: kernels.Kernel
     target: kernels.Target
     starts: Chains
@@ -127,12 +135,11 @@ class KernelStep(BlockedStep):
         self.threshold = float(threshold)
 
         build = _given_data if data_nodes(model) else _without_data
+        if data_nodes(model) and needs_gradients(model, g, model.free_RVs):
+            build = _on_gradients
         # Each chain picks one of the starts with its own generator, so a fixed seed is harmless.
         with Evaluator():  # the search goes far out, where a solver may fail without harm
             self._moves = build(np.random.default_rng(0), model, g, self.threshold, self.name)
-        function = self._moves.limit_state.function
-        self._moves.limit_state.report_to(Watch())
-        self._values = Batched(function.inputs, _value_graphs(model, function))
         self._tunes = tune
         self.setup_chain(get_random_generator(rng), 0, 0)
 
@@ -150,7 +157,7 @@ class KernelStep(BlockedStep):
         self.scale, self.tuned_steps = 0.5, 0
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        limit_state, kernel, target, _, spread = self._moves
+        values_at, kernel, target, _, spread = self._moves
         width = kernels.widths(kernel, self.scale, spread)
         before = self.u
         (self.u, self.computed), [accepted] = kernels.step(
@@ -163,14 +170,12 @@ class KernelStep(BlockedStep):
             self.tuned_steps += 1
             rise = (accepted - kernels.TARGET_ACCEPTANCE) / self.tuned_steps**0.6
             self.scale = min(self.scale * np.exp(rise), kernel.widest / spread.min())
-        row = self._values(self.u, *(x[None] for x in limit_state.given))
-        values = {name: np.asarray(x[0]) for name, x in zip(self.var_names, row, strict=True)}
         stats = {
             "accepted": accepted,
             "scaling": self.scale,
             "limit_state": self.computed.flat[0] + self.threshold,
         }
-        return point | values, [stats]
+        return point | values_at(self.u), [stats]
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
@@ -182,16 +187,28 @@ class KernelStep(BlockedStep):
         return (lambda stats: {"scaling": stats["scaling"]},)
 
 
-def _value_graphs(model: pm.Model, function: ModelFunction) -> list[Variable]:
-    """Each free variable as PyMC stores it: on the scale of its transform."""
-    graphs = []
-    for variable in model.free_RVs:
-        transform = model.rvs_to_transforms[variable]
-        value = (
-            variable if transform is None else transform.forward(variable, *variable.owner.inputs)
-        )
-        graphs.append(function.lowering.lower(value).astype(model.rvs_to_values[variable].dtype))
-    return graphs
+class _Values:
+    """Free ``variables`` as PyMC stores them, on the scales of their transforms."""
+
+    def __init__(
+        self, model: pm.Model, function: ModelFunction, variables: Sequence[Variable]
+    ) -> None:
+        self._names, graphs = [model.rvs_to_values[x].name for x in variables], []
+        for x in variables:
+            transform = model.rvs_to_transforms[x]
+            value = x if transform is None else transform.forward(x, *x.owner.inputs)
+            graphs.append(function.lowering.lower(value).astype(model.rvs_to_values[x].dtype))
+        self._function = Batched(function.inputs, graphs)
+
+    def __call__(self, *inputs: Array) -> dict[str, Array]:
+        rows = self._function(*inputs) if self._names else []
+        return {name: np.asarray(x[0]) for name, x in zip(self._names, rows, strict=True)}
+
+
+def _point_of(model: pm.Model, limit_state: GraphLimitState) -> Callable[[Array], dict[str, Array]]:
+    limit_state.report_to(Watch())
+    values = _Values(model, limit_state.function, model.free_RVs)
+    return lambda u: values(u, *(x[None] for x in limit_state.given))
 
 
 def _without_data(
@@ -202,11 +219,13 @@ def _without_data(
         raise InputError(f"The limit state '{own.name}' does not depend on any random variable.")
     whole = model_function(model, g, extras=model.free_RVs)
     shifted = _Shifted(own.limit_state(), threshold, own.dim)
-    starts = _starts(rng, shifted, solve(rng, shifted, Auto(), _SEARCH).sample)
+    starts = _starts(rng, own.name, threshold, solve(rng, shifted, Auto(), _SEARCH).sample)
     spread = np.full(whole.dim, np.inf)  # inputs that g ignores take the widest step
     spread[: own.dim] = kernels.spread_of(starts.u, 50)
     target = Below(Problem(replace(shifted, columns=whole.dim)), 0.0)
-    return _Moves(whole.limit_state(), kernels.KERNELS[kernel], target, starts, spread)
+    return _Moves(
+        _point_of(model, whole.limit_state()), kernels.KERNELS[kernel], target, starts, spread
+    )
 
 
 def _given_data(
@@ -218,19 +237,54 @@ def _given_data(
     updated = conditioned(rng, shifted.dim, likelihood, Auto(), _SEARCH)
     estimate, law = solve_given_data(rng, shifted, updated, Auto(), _SEARCH)
     sample = estimate.sample
-    u, margins = _starts(rng, shifted, sample)
+    u, margins = _starts(rng, limit_state.function.name, threshold, sample)
     proposal = fitted_proposal(rng, law.updated, sample.u, sample.weight, sample.n_families)
     target = replace(law.updated.target, proposal=proposal, problem=Problem(shifted), threshold=0.0)
     moves = Preconditioned(kernels.KERNELS[kernel], proposal)
     starts = Chains(u, target.values(u, margins))
-    return _Moves(limit_state, moves, target, starts, np.ones(limit_state.dim))
+    return _Moves(_point_of(model, limit_state), moves, target, starts, np.ones(limit_state.dim))
 
 
-def _starts(rng: np.random.Generator, limit_state: _Shifted, sample: FailureSample) -> Chains:
+def _on_gradients(
+    rng: np.random.Generator, model: pm.Model, g: Variable, threshold: float, kernel: str
+) -> _Moves:
+    """Rows hold the standard normals of the variables that need no fitting, and then θ."""
+    fitted = unconstrained_model(model, [g, *model.free_RVs])
+    others = [x for x in model.free_RVs if x not in fitted.variables]
+    session = Session.for_search(model, g - threshold, _SEARCH)
+    with session:
+        posterior = BridgedPosterior(session, fitted, sampled(rng, fitted, 4, session.charge))
+        found = posterior.estimate()
+    function = GraphDrawFunction.of(model, session.g, fitted.given, (), None, extras=others)
+    values, own = _Values(model, function.function, others), function.dim
+
+    def inputs(u: Array) -> list[Array]:
+        return [u[:, :own], *function.with_data(fitted.constrained(u[:, own:]), len(u))]
+
+    limit_state = FunctionLimitState(
+        lambda u: function.function.batched(*inputs(u))[0], own + fitted.dim
+    )
+    sample = found.average.estimate.sample
+    u, margins = _starts(rng, g.name or "g", threshold, sample)
+    unread = rng.standard_normal((len(u), own - found.function.dim))
+    starts = Chains(
+        np.hstack([u[:, :-1], unread, found.draws.thetas[found.average.draws_of(u)]]), margins
+    )
+    moves = SplitMoves(kernels.KERNELS[kernel], posterior.moves, limit_state, own)
+    return _Moves(
+        lambda u: values(*inputs(u)) | fitted.split(u[0, own:]),
+        moves,
+        moves,
+        starts,
+        np.ones(limit_state.dim),
+    )
+
+
+def _starts(rng: np.random.Generator, name: str, threshold: float, sample: FailureSample) -> Chains:
     """Draws from the failure region, with each part of it in due proportion."""
     if not len(sample):
         raise ReliabilityError(
-            f"No point with {limit_state.inner.function.name} ≤ {limit_state.threshold:g} was "
+            f"No point with {name} ≤ {threshold:g} was "
             "found to start from. Check that the system can fail, or raise the threshold."
         )
     rows = resample(rng, sample.weight, 200)

@@ -1,7 +1,7 @@
 """The score function: the slope of the inputs' log density in each of their parameters."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,11 +50,18 @@ class Score:
 
 
 class Scores:
-    """Scores at samples of the free variables that ``g`` depends on."""
+    """Scores at samples of the free variables that ``g`` depends on, and of ``stored`` nodes."""
 
-    def __init__(self, model: pm.Model, g: Variable, samples: Mapping[str, Array]) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        g: Variable,
+        samples: Mapping[str, Array],
+        stored: Sequence[Variable] = (),
+    ) -> None:
         self.model, self.g = model.root, g
         self.variables = [x for x in self.model.free_RVs if x.name in samples]
+        self.variables += [x for x in stored if x not in self.variables]
         self.samples = [samples[x.name] for x in self.variables]
         self.values = {
             x: pt.tensor(x.name, dtype=x.dtype, shape=sample.shape[1:])
@@ -62,10 +69,14 @@ class Scores:
         }
 
     def all(self) -> list[Score]:
-        own = [score for x in self.variables for score in self._of_variable(x)]
-        upstream = set(ancestors(self.variables))
-        data = [x for x in self.model.data_vars if x in upstream and x.dtype.startswith("float")]
-        return own + [self._of_data(x) for x in data]
+        return self.of(self.variables, self.model.data_vars)
+
+    def of(self, variables: Sequence[Variable], data: Sequence[Variable]) -> list[Score]:
+        own = [score for x in variables for score in self._of_variable(x)]
+        upstream = set(ancestors(variables))
+        return own + [
+            self._of_data(x) for x in data if x in upstream and x.dtype.startswith("float")
+        ]
 
     def _of_variable(self, x: Variable) -> list[Score]:
         scores = []

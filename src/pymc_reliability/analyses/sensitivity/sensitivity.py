@@ -6,15 +6,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
-from scipy.special import log_ndtr, softmax
+from pytensor.graph.traversal import ancestors
+from scipy.special import log_ndtr, ndtr, softmax
 
 from pymc_reliability.analyses.sensitivity.scores import Score, Scores
+from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.failure_sample import FailureSample, family_error
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.registry import is_approximation
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.graph.traversal import operations
+from pymc_reliability.graph.observed import data_nodes
+from pymc_reliability.graph.traversal import is_labelled, is_random, operations
 from pymc_reliability.inputs.marginal import MarginalOp
 from pymc_reliability.results.io import check_result
 from pymc_reliability.results.tree import notes_of, weighted_sample
@@ -43,23 +46,47 @@ def sensitivity(
         ``"x.sigma[0]"``, ``"x.mean"`` for ``from_moments``, or the name of a ``pm.Data``. A
         derivative that the score function cannot give is NaN, and a note says why.
         ``importance`` has each input's share, its ``se``, and its mean normal score given
-        failure, ``shift``, the most important first.
+        failure, ``shift``, the most important first. Given data or a posterior it also marks the
+        calibrated parameters as ``reducible``, and the derivatives are for the other inputs.
     """
     if check_result(dt).attrs["kind"] != "estimate" or "weighted" not in dt.children:
         if dt.attrs["kind"] == "estimate" and is_approximation(dt.attrs["method"]):
             return dt.assign(importance=xr.DataTree(_first_order_ranking(dt)))
         raise InputError("sensitivity needs a result of pmr.estimate that found failures.")
     model = find_model(model)
-    if model.root.observed_RVs or model.root.potentials or "calibration" in dt.children:
-        raise InputError("sensitivity does not handle results that are conditioned on data.")
+    is_calibrated = "calibration" in dt.children
+    if is_calibrated and "parameters_at_failure" not in dt.children:
+        raise InputError(
+            "This result does not record its parameters at failure. Estimate it again."
+        )
+    if data_nodes(model) and not is_calibrated:
+        raise InputError("The model has data, and this result is from one without. Pass that one.")
     if g is None and dt.attrs["limit_state"] not in model.root.named_vars:
         raise InputError("The limit state is not a named variable of this model. Pass it as g=.")
     g = find_limit_state(model, dt.attrs["limit_state"] if g is None else g)
-    sample, function = weighted_sample(dt), model_function(model, g)
+    sample = weighted_sample(dt)
+    if is_calibrated:
+        scores, (ranking, about) = _scores_given_data(dt, model, g), _ranking_given_data(dt, sample)
+    else:
+        scores, about = Scores(model, g, _checked_values(dt, model, g, sample)).all(), []
+        ranking = _ranking(sample, list(dt["weighted"]["input"].values))
+    notes = [f"∂pf/∂({s.name}) is not available: {s.obstacle}." for s in scores if s.obstacle]
+    if any(isinstance(op, MarginalOp) for op in operations([g])):
+        notes.append("Parameters of copulas and Marginal nodes are left out: use pmr.pf_function.")
+    groups, notes = {"importance": ranking}, notes + about
+    if scores:
+        groups["sensitivity"] = _derivatives(sample, scores)
+    result = dt.assign({name: xr.DataTree(group) for name, group in groups.items()})
+    result.attrs = dt.attrs | {"notes": json.dumps(list(dict.fromkeys(notes_of(dt) + notes)))}
+    return result
 
+
+def _checked_values(
+    dt: xr.DataTree, model: pm.Model, g: Variable, sample: FailureSample
+) -> dict[str, Array]:
+    function, stored = model_function(model, g), dt["weighted_values"]
     same_inputs = function.labels() == list(dt["weighted"]["input"].values)
     values = function.physical(sample.u) if same_inputs else {}
-    stored = dt["weighted_values"]
     if not same_inputs or not all(
         name not in stored or np.allclose(value, stored[name], rtol=1e-8, atol=0, equal_nan=True)
         for name, value in values.items()
@@ -68,17 +95,56 @@ def sensitivity(
             "The model or its data differ from those that this result came from. Pass that "
             "model, or estimate again."
         )
+    return values
 
-    scores = Scores(model, g, values).all()
-    notes = [f"∂pf/∂({s.name}) is not available: {s.obstacle}." for s in scores if s.obstacle]
-    if any(isinstance(op, MarginalOp) for op in operations([g])):
-        notes.append("Parameters of copulas and Marginal nodes are left out: use pmr.pf_function.")
-    groups = {"importance": _ranking(sample, function.labels())}
-    if scores:
-        groups["sensitivity"] = _derivatives(sample, scores)
-    result = dt.assign({name: xr.DataTree(group) for name, group in groups.items()})
-    result.attrs = dt.attrs | {"notes": json.dumps(list(dict.fromkeys(notes_of(dt) + notes)))}
-    return result
+
+def _scores_given_data(dt: xr.DataTree, model: pm.Model, g: Variable) -> list[Score]:
+    """For the parameters that leave the posterior as it is."""
+    root, stored = model.root, dt["weighted_values"].data_vars
+    matched = (
+        set(dt["calibration"].coords["matched"].values)
+        if "matched" in dt["calibration"].coords
+        else set()
+    )
+    calibrated = set(
+        ancestors([*data_nodes(model), *(x for x in root.named_vars.values() if x.name in matched)])
+    )
+    known = [x for x in (*root.free_RVs, *root.deterministics) if x.name in stored and x is not g]
+    known = [x for x in known if (x in root.free_RVs or x.name in matched) and not is_labelled(x)]
+    own = [
+        x
+        for x in known
+        if x not in calibrated
+        and not any(y not in known and is_random(y) for y in ancestors(x.owner.inputs, known))
+    ]
+    scores = Scores(model, g, {x.name: stored[x.name].values for x in known}, known)
+    return scores.of(own, [x for x in root.data_vars if x not in calibrated])
+
+
+def _ranking_given_data(dt: xr.DataTree, sample: FailureSample) -> tuple[xr.Dataset, list[str]]:
+    """The calibrated parameters share their joint importance in proportion to their own."""
+    parameters, inputs = dt["parameters_at_failure"], list(dt["weighted"]["input"].values)
+    names = list(parameters["parameter"].values)
+    columns = [i for i, name in enumerate(inputs) if name not in (*names, "posterior draw")]
+    excess, error, shift = _moments(sample, sample.u[:, columns])
+    own, joint = np.abs(parameters["square"].values - 1), float(parameters["joint"])
+    factor, total = joint / max(own.sum(), TINY), max(excess.sum() + joint, TINY)
+    ranking = _ranked(
+        [*(inputs[i] for i in columns), *names],
+        np.append(excess, factor * own) / total,
+        np.append(error, factor * parameters["square_error"].values) / total,
+        np.append(shift, parameters["shift"].values),
+    )
+    note = (
+        f"The calibrated parameters carry {joint / total:.0%} of the importance, which more "
+        "measurements could reduce. The rest is scatter that they cannot."
+    )
+    if joint < 0.95 * total and (beta := float(dt["estimate"]["beta"])) > 0:
+        note += (
+            " If measurements fixed the parameters at their central values, pf would be roughly "
+            f"{ndtr(-beta / np.sqrt(1 - joint / total)):.1g}."
+        )
+    return ranking.assign(reducible=ranking["input"].isin(names)), [note]
 
 
 def _derivatives(sample: FailureSample, scores: list[Score]) -> xr.Dataset:
@@ -113,11 +179,15 @@ def _derivatives(sample: FailureSample, scores: list[Score]) -> xr.Dataset:
 
 def _ranking(sample: FailureSample, inputs: list[str]) -> xr.Dataset:
     """By |E[u² | failure] − 1|: FORM's α² for a plane, but it also sees symmetric regions."""
+    excess, error, shift = _moments(sample, sample.u)
+    return _ranked(inputs, excess / excess.sum(), error / excess.sum(), shift)
+
+
+def _moments(sample: FailureSample, u: Array) -> tuple[Array, Array, Array]:
     weight = sample.weight / sample.pf
-    square = weight @ sample.u**2
-    total = np.abs(square - 1).sum()
-    error = family_error((sample.u**2 - square).T * weight, sample.family, sample.n_families)
-    return _ranked(inputs, np.abs(square - 1) / total, error / total, weight @ sample.u)
+    square = weight @ u**2
+    error = family_error((u**2 - square).T * weight, sample.family, sample.n_families)
+    return np.abs(square - 1), error, weight @ u
 
 
 def _first_order_ranking(dt: xr.DataTree) -> xr.Dataset:

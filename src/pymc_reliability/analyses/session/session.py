@@ -114,6 +114,14 @@ class Session:
         self._watch = Watch()
         self._stacks: list[ExitStack] = []
 
+    @classmethod
+    def for_search(cls, model: pm.Model, g: Variable, budget: Budget) -> Self:
+        """For a rough estimate that the library makes for itself, in silence and with one seed."""
+        unset = dict.fromkeys(("chains", "cores", "executor", "checkpoint", "backend"))
+        limits = {"max_evals": budget.max_evals, "target_cov": budget.target_cov}
+        options: dict[str, Any] = {"method": "auto", "random_seed": 0, "progressbar": False}
+        return cls("estimate", g, model=model, **options | limits | unset)
+
     def _learn_solvers(self, learning: ActiveLearning) -> None:
         """From here on the cap is the study's, and the verb runs ``auto`` on surrogates."""
         if not any(solver_ops([self.g])):

@@ -35,10 +35,13 @@ class GraphDrawFunction:
         variables: Sequence[Variable],
         values: Sequence[Array],
         backend: Backend | None,
+        extras: Sequence[Variable] = (),
     ) -> Self:
-        reached = set(ancestors([g], blockers=variables))
-        data = {x: value for x, value in observed_under(model, [g]).items() if x in reached}
-        function = model_function(model, g, given=[*variables, *data])
+        reached = set(ancestors([g, *extras], blockers=variables))
+        data = {
+            x: value for x, value in observed_under(model, [g, *extras]).items() if x in reached
+        }
+        function = model_function(model, g, [*variables, *data], extras)
         return cls(function, tuple(values), tuple(data.values()), backend)
 
     @property

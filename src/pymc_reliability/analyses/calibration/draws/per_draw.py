@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
-from pymc_reliability.analyses.calibration.draws.gaussian_process import emulate
+from pymc_reliability.analyses.calibration.draws.gaussian_process import IndexFit
 from pymc_reliability.analyses.calibration.draws.over_draws import (
     DrawFunction,
     OverDraws,
     Solve,
     margins,
+    normal_scores,
     principal_order,
     standardised,
     telling_points,
@@ -188,18 +189,22 @@ def by_interpolation(
     Besides θ the fit sees g for every draw at a typical failure, which to first order is the
     change in the index. So it works with many parameters.
     """
-    z, run_size = standardised(function.features), anchor_size(problem.remaining)
+    z, run_size = standardised(normal_scores(function.features)), anchor_size(problem.remaining)
     anchors = [int(np.argmin(np.sum(z**2, axis=1)))]
     runs = [solve(function.at(anchors[0]), int(min(run_size, problem.remaining)))]
     points = telling_points(rng, runs[0], function.dim)
     trend = _trend(rng, function, problem, points)
     if z.shape[1] > 6:  # in many dimensions every draw is far from every other
         z = z @ np.linalg.svd(z[:1000], full_matrices=False)[2][:12].T / np.sqrt(z.shape[1] / 6)
+    fit = IndexFit(
+        trend, z, lambda beta, error: np.quantile(error * _log_slope(beta), 0.99) < tolerance
+    )
     # A straight trend is best pinned down near its ends, and at the draws that carry the mean.
     lead = np.argsort(trend[:, 0] if trend.shape[1] else z[:, 0])
     opening = [int(lead[int(q * (len(lead) - 1))]) for q in (0.03, 0.97, 0.0, 0.998, 0.25, 0.75)]
     while True:
-        beta, error = emulate(trend, z, np.array(anchors), *np.transpose([*map(_index_of, runs)]))
+        indices, noise = np.transpose([*map(_index_of, runs)])
+        beta, error = fit(np.array(anchors), *np.transpose([*map(_index_of, runs)]))
         cov = error * _log_slope(beta)
         opening = [draw for draw in opening if draw not in anchors]
         settled = (

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from pymc_reliability.analyses.calibration.gradients.frame import Frame
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import (
     Hamiltonian,
     Particles,
@@ -29,7 +30,9 @@ _FULL, _LIGHT = 100, 20
 _SOFTNESS = 0.7
 # The share of a rung's particles that the next one keeps, in effect.
 _OVERLAP = {_FULL: 0.55, _LIGHT: 0.35}
-_MOVES, _MOST_RUNGS = 2, 40
+_KEPT_MOVES, _MOST_MOVES, _MOST_RUNGS = 2, 10, 40
+# The correlation with their start that particles may keep.
+_MEMORY = 0.35
 
 
 class Step(NamedTuple):
@@ -87,17 +90,23 @@ class Bridge:
 
     def draw_more(self) -> None:
         """Of the posterior itself."""
-        self.base = self._rung(self._moves, self.base, self._flat, 1.0)
+        self.base = self._rung(replace(self._moves), self.base, self._flat, 1.0)
 
     def _rung(self, moves: Hamiltonian, particles: Particles, step: Step, mass: float) -> Particles:
-        states = []
-        for _ in range(_MOVES):
-            particles = moves.moved(
-                self._rng, particles, step if step.functional.any() else no_tilt
+        """Move until the particles have forgotten their log density, which changes most slowly."""
+        tilt, before, states = step if step.functional.any() else no_tilt, particles.logs, []
+        if self.rungs and len(particles.logs) > 3 * len(step.functional):
+            # In a funnel, the scales change on the way out.
+            moves.frame = Frame.for_moves(
+                particles.thetas, particles.slopes + tilt(particles.thetas)[1]
             )
-            states.append(particles.thetas)
+        for count in range(1, 1 + _MOST_MOVES):
+            particles = moves.moved(self._rng, particles, tilt)
+            states = [*states, particles.thetas][-_KEPT_MOVES:]
+            if count >= _KEPT_MOVES and np.corrcoef(before, particles.logs)[0, 1] < _MEMORY:
+                break
         self.least_acceptance = min(self.least_acceptance, moves.acceptance)
-        groups = np.tile(np.repeat(np.arange(GROUPS), len(particles.logs) // GROUPS), _MOVES)
+        groups = np.tile(np.repeat(np.arange(GROUPS), len(particles.logs) // GROUPS), _KEPT_MOVES)
         self.rungs.append(Rung(step, np.concatenate(states), groups, mass))
         return particles
 
@@ -116,7 +125,7 @@ class Bridge:
             if size == _LIGHT and mass < least_mass:
                 return
             before = log_ndtr(step.scores(particles.thetas))
-            step = step._replace(level=_next_level(along, before, _OVERLAP[size]))
+            step = step._replace(level=_next_level(along, step.level, _OVERLAP[size]))
             weights = np.exp(log_ndtr(step.scores(particles.thetas)) - before) + TINY
             mass *= float(weights.mean())
             rows = np.arange(len(weights)).reshape(GROUPS, -1)
@@ -143,8 +152,9 @@ class Bridge:
         return WeightedDraws(thetas, weights, np.array(without))
 
 
-def _next_level(along: Array, before: Array, overlap: float) -> float:
-    low, high = along.min() - 3, along.max() + 10
+def _next_level(along: Array, last: float, overlap: float) -> float:
+    before, low = log_ndtr((along - last) / _SOFTNESS), max(last, along.min() - 3)
+    high = max(low, along.max()) + 10
     for _ in range(25):
         logs = log_ndtr((along - (level := (low + high) / 2)) / _SOFTNESS) - before
         is_close = effective_size(np.exp(logs - logs.max())) > overlap * len(along)

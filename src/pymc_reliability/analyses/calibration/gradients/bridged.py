@@ -93,7 +93,7 @@ class BridgedPosterior:
             for functional, goal in directions:
                 self.bridge.climb(functional, goal + _OVERSHOOT, least_mass)
             before, found = session.n_evals, self._on_present_draws(directions, rounds_left)
-            affordable = self._problem().remaining > max(session.n_evals - before, 2000)
+            affordable = self._problem().remaining > max(1.6 * (session.n_evals - before), 2000)
             if found.draw_cov <= allowed or not (affordable and len(found.average.estimate.sample)):
                 break
             directions, least_mass = self._toward_sparse_failures(found), np.inf

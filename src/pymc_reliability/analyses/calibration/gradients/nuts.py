@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class PosteriorFit:
     step_size: float = 0.4
     leaps: float = 8.0
 
-    @property
+    @cached_property
     def r_hat(self) -> float:
         return largest_r_hat(self.thetas)
 
