@@ -61,7 +61,8 @@ for name in NAMES:
     wins += ours.rmse < rmse
     targets.check(
         f"{name}: RMSE {ours.rmse:.3f} from {ours.n_evals.mean():.0f} calls, and Pystra's {label} "
-        f"{rmse:.3f} from {calls:.0f}; {each:.2f} s a call, {each * calls / seconds:.2f} of its time",
+        f"{rmse:.3f} from {calls:.0f}; {each:.2f} s a call, {each * calls / seconds:.2f} of its "
+        "time",
         each <= 0.2,
     )
 targets.check(f"The smaller error on {wins} of {len(NAMES)} problems", wins >= 0.8 * len(NAMES))

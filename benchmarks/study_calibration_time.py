@@ -37,7 +37,8 @@ for name, build in TIMED.items():
     found, library = dt["estimate"], fit["posterior"].attrs["inference_library"]
     targets.check(
         f"{name}: {ours:.1f} s, {ours / theirs:.2f} of pm.sample's with {library}; pf is "
-        f"{float(found['pf']) / PF:.2f} of the exact one, with a c.o.v. of {float(found['cov']):.2f}",
+        f"{float(found['pf']) / PF:.2f} of the exact one, with a c.o.v. of "
+        f"{float(found['cov']):.2f}",
         ours <= 3 * theirs and found["cov"] <= 0.1,
     )
 targets.finish()

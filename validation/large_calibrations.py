@@ -144,7 +144,7 @@ def hsgp(rows=100, terms=30):
 
 
 def light_mode(others=20):
-    """The data leave the sign of one parameter open, and its prior all but rules out the failing one."""
+    """The data leave a parameter's sign open, and its prior all but rules out the failing one."""
     x = np.linspace(-6, 6, 24_001)
     weights = _weights(stats.norm.logpdf(x, 2, 1) + stats.norm.logpdf(x**2, 9, 0.5))
     limit = _limit_for(lambda low: weights @ special.ndtr((low - x) / 0.3), -4.5, -2)

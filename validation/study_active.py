@@ -1,4 +1,4 @@
-"""Active learning on public problems, on random ones, and for bounds. docs/active.md has the figures.
+"""Active learning on public problems, on random ones, and for bounds.
 
 Arguments choose among the parts in ``PARTS``, and a number of seeds other than 20. The random
 problems are five times as many as the seeds.

@@ -51,7 +51,8 @@ for build in MODELS:
     error = np.hypot(cov, blocks.std() / blocks.mean() / np.sqrt(39))
     sampler = dt["calibration"].attrs.get("sampler", "pm.sample")
     targets.check(
-        f"{build.__name__}: {ratio:.2f} ± {error:.2f} of the reference, by {sampler}, {dt.attrs['status']}",
+        f"{build.__name__}: {ratio:.2f} ± {error:.2f} of the reference, by {sampler}, "
+        f"{dt.attrs['status']}",
         abs(np.log(ratio)) < 3 * error < 0.4,
     )
 targets.finish()

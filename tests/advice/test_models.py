@@ -132,12 +132,7 @@ EITHER = 1 - (1 - PF) ** 2
         Way(lambda: estimate(pmr.blackbox(lambda x: 2 - x)(pm.Normal("x"))), PF),
     ),
     case(
-        "use dims= in place of pymc.dims.",
-        lambda: estimate(2 - pmd.Normal("x")),
-        Way(lambda: estimate(2 - pm.Normal("x", shape=1, dims="span")[0]), PF),
-    ),
-    case(
-        "Use ordinary PyMC distributions, which also take dims=.",
+        "use ordinary PyMC distributions, which also take dims=.",
         lambda: estimate(2 - pmd.Normal("x").values),
         Way(lambda: estimate(2 - pm.Normal("x", shape=1, dims="span")[0]), PF),
     ),

@@ -51,7 +51,7 @@ def test_the_seed_decides_the_result(flat):
 
 
 def test_sensitivity_tells_what_measurements_could_reduce(flat):
-    model, pf, dt = flat
+    model, _, dt = flat
     found = pmr.sensitivity(dt, model=model)
     ranking = found["importance"].to_dataset().to_dataframe()
     assert ranking["reducible"].to_dict() == {"new": False, "mean": True}

@@ -133,8 +133,8 @@ class Lowering:
     def _rebuild(self, node: Apply) -> None:
         if type(node.op).__module__.startswith("pytensor.xtensor"):
             raise InputError(
-                "A variable of pymc.dims must come from data or from posterior=. For the others, use "
-                "ordinary PyMC distributions, which also take dims=."
+                "A variable of pymc.dims must come from data or from posterior=. For the others, "
+                "use ordinary PyMC distributions, which also take dims=."
             )
         if any(isinstance(x.type, RandomType) for x in node.inputs):
             raise InputError(

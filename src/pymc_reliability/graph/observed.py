@@ -31,6 +31,8 @@ def refuse_observed_alone(model: pm.Model, g: Variable) -> None:
     if sources and all(x in observed for x in sources):
         name = sources[0].name
         raise InputError(
-            f"'{g.name or 'g'}' has nothing random in it: '{name}' is observed, and so stands at its "
-            f'observed values. For a new observation, write pmr.new_observation("{name}") in its place.'
+            f"'{g.name or 'g'}' has nothing random in it: '{name}' is observed, and so stands at "
+            "its "
+            f'observed values. For a new observation, write pmr.new_observation("{name}") in its '
+            "place."
         )

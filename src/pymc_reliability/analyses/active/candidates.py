@@ -92,7 +92,7 @@ class Assessment:
 
     @property
     def interval(self) -> Array:
-        """Of 95%, with the error of the candidates' own weights, which only the last run is free of."""
+        """Of 95%, with the error of the candidates' own weights."""
         failures = self.candidates.weight[self.doubt.outcome != SAFE]
         ends = np.quantile(self.draws, [0.025, 0.975])
         if not self.pf:

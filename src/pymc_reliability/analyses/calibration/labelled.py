@@ -17,7 +17,7 @@ def tensor_sides(roots: Sequence[Variable], variables: Sequence[Variable]) -> li
     plain = [x for x in variables if not is_labelled(x)]
     if len(plain) == len(variables):
         return plain
-    sides = []
+    sides: list[Variable] = []
     for x in ancestors(roots, blockers=variables):
         if x.owner and not is_labelled(x) and any(map(is_labelled, x.owner.inputs)):
             sources = list(ancestors([x], blockers=variables))

@@ -46,7 +46,7 @@ def average_over_draws(
     masses: Array | None = None,
     guess: Array | None = None,
 ) -> Average:
-    """With no ``masses`` the draws are equally likely. ``guess`` is a first one at their severity."""
+    """With no ``masses`` the draws are equally likely. ``guess`` roughly orders them."""
     problem, start = Problem(AtPoints(function), max_evals, session.charge), session.n_evals
     if not function.dim:
         estimate, scores = enumerated(session.rng, problem, function.count, masses)

@@ -75,7 +75,8 @@ def match(
     stale = downstream([*free, *root.data_vars, *root.deterministics], changes)
     if changed := [x for x in over if x in stale]:
         raise InputError(
-            f"The draws of {_names(changed)} are from before {_names(changes)} changed. Leave it out of over."
+            f"The draws of {_names(changed)} are from before {_names(changes)} changed. Leave it "
+            "out of over."
         )
     found = [x for x in (*free, *root.data_vars) if x in calibration or x in over]
     below = {x for x in free if x not in over and set(ancestors([x])) & set(over)}
@@ -141,7 +142,8 @@ def _stored_nodes(
         if x not in interventions(model, calibration):
             raise InputError(
                 f"'{x.name}' was stored before the model's data changed, and cannot be computed "
-                f"again, since the posterior lacks {_names(lacking[x])}. Calibrate with that included."
+                f"again, since the posterior lacks {_names(lacking[x])}. Calibrate with that "
+                "included."
             )
     related = [
         x for x in stored if not lacking[x] and (free & under_g).intersection(ancestors([x]))
@@ -158,16 +160,19 @@ def _stored_nodes(
         if doubtful := reached.intersection(ancestors([x], blockers=blockers)):
             raise InputError(
                 f"The posterior's '{x.name}' differs from what the model computes from the draws, "
-                f"so {_names(sorted(doubtful, key=str))} may not mean the same in both. If the model was changed on "
-                f"purpose, drop '{x.name}' from the posterior. Otherwise write g in terms of '{x.name}', "
-                "or leave out posterior=, which conditions on the model's own data."
+                f"so {_names(sorted(doubtful, key=str))} may not mean the same in both. If the "
+                f"model was changed on purpose, drop '{x.name}' from the posterior. Otherwise "
+                f"write g in terms of '{x.name}', or leave out posterior=, which conditions on the "
+                "model's own data."
             )
-    if not related and own and calibration.posterior.attrs.get("modeling_interface") == "bambi":
-        if intercepts := [x for x in reached if str(x.name).endswith("Intercept")]:
-            raise InputError(
-                f"Bambi stores {_names(intercepts)} for predictors that are not centred, though its "
-                "PyMC model centres them. Fit with include_response_params=True, or leave out posterior=."
-            )
+    is_bambi = own and calibration.posterior.attrs.get("modeling_interface") == "bambi"
+    intercepts = [x for x in reached if str(x.name).endswith("Intercept")]
+    if is_bambi and intercepts and not related:
+        raise InputError(
+            f"Bambi stores {_names(intercepts)} for predictors that are not centred, though its "
+            "PyMC model centres them. Fit with include_response_params=True, or leave out "
+            "posterior=."
+        )
     return taken
 
 

@@ -203,7 +203,6 @@ def by_interpolation(
     lead = np.argsort(trend[:, 0] if trend.shape[1] else z[:, 0])
     opening = [int(lead[int(q * (len(lead) - 1))]) for q in (0.03, 0.97, 0.0, 0.998, 0.25, 0.75)]
     while True:
-        indices, noise = np.transpose([*map(_index_of, runs)])
         beta, error = fit(np.array(anchors), *np.transpose([*map(_index_of, runs)]))
         cov = error * _log_slope(beta)
         opening = [draw for draw in opening if draw not in anchors]

@@ -18,6 +18,7 @@ from scipy.special import log_ndtr
 from pymc_reliability.analyses.calibration.gradients.frame import Frame
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import (
     Hamiltonian,
+    LogDensity,
     Particles,
     no_tilt,
 )
@@ -44,7 +45,7 @@ class Step(NamedTuple):
     def scores(self, thetas: Array) -> Array:
         return np.asarray((thetas @ self.functional - self.level) / _SOFTNESS)
 
-    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+    def tilt(self, thetas: Array) -> tuple[Array, Array]:
         """Its logarithm, with the gradient."""
         logs = log_ndtr(scores := self.scores(thetas))
         rates = np.exp(-(scores**2) / 2 - logs) / (np.sqrt(2 * np.pi) * _SOFTNESS)
@@ -94,7 +95,8 @@ class Bridge:
 
     def _rung(self, moves: Hamiltonian, particles: Particles, step: Step, mass: float) -> Particles:
         """Move until the particles have forgotten their log density, which changes most slowly."""
-        tilt, before, states = step if step.functional.any() else no_tilt, particles.logs, []
+        tilt: LogDensity = step.tilt if step.functional.any() else no_tilt
+        before, states = particles.logs, list[Array]()
         if self.rungs and len(particles.logs) > 3 * len(step.functional):
             # In a funnel, the scales change on the way out.
             moves.frame = Frame.for_moves(

@@ -114,7 +114,7 @@ class BridgedPosterior:
             return Found(average, function, draws, 0.0, np.inf)
         carriers = average.draws_of(sample.u)
         shares = sample.weight / sample.pf
-        carried = concentration(sample, carriers) if function.dim else shares @ shares
+        carried = concentration(sample, carriers) if function.dim else float(shares @ shares)
         smooth = _smooth_shares(average.severity, draws.masses, carriers, shares)
         ratios = draws.masses_without @ (smooth / np.maximum(draws.masses, TINY))
         # The groups show the error of the smooth part, and the draws' own shares the rest.

@@ -123,4 +123,4 @@ def _distinct(limit_state: AsIfGaussian, ways: Array, points: Array) -> list[Dir
             reaches.append(point @ way / size)
     functionals = [frame.functional(unit) for unit in units]
     pairs = zip(functionals, reaches, strict=True)
-    return [Direction(each, each @ frame.centre + reach) for each, reach in pairs]
+    return [Direction(each, float(each @ frame.centre + reach)) for each, reach in pairs]
