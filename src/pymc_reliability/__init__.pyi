@@ -64,6 +64,8 @@ from .results.diagnose import diagnose as diagnose
 from .results.io import load as load
 from .results.summary import summary as summary
 from .solvers.blackbox import blackbox as blackbox
+from .solvers.handoff.handoff import handoff as handoff
+from .solvers.programs.external import external as external
 from .step_methods.steps import ConditionalSampling as ConditionalSampling
 from .step_methods.steps import ModifiedMetropolis as ModifiedMetropolis
 

@@ -13,5 +13,9 @@ class EvaluationError(ReliabilityError):
     """The limit state has no value at an input that matters to pf."""
 
 
+class AwaitingOutputs(ReliabilityError):
+    """A hand-off has written points to its file, and the run can go on once they are filled in."""
+
+
 class ReliabilityWarning(UserWarning):
     """A result fell short, and its ``status`` says why."""

@@ -9,7 +9,12 @@ from contextlib import redirect_stdout
 import pymc_reliability as pmr
 from pymc_reliability.cli import outputs
 from pymc_reliability.cli.arguments import ExitCode, parser
-from pymc_reliability.errors import InputError, ReliabilityError, ReliabilityWarning
+from pymc_reliability.errors import (
+    AwaitingOutputs,
+    InputError,
+    ReliabilityError,
+    ReliabilityWarning,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _carry_out(args)
     except InputError as error:
         return _stop(args, ExitCode.BAD_INPUT, str(error))
+    except AwaitingOutputs as waiting:
+        return _stop(args, ExitCode.AWAITING_OUTPUTS, str(waiting))
     except ReliabilityError as error:
         return _stop(args, ExitCode.NO_RESULT, str(error))
     except KeyboardInterrupt:
@@ -50,7 +57,7 @@ def _carry_out(args: Namespace) -> int:
 
 
 def _stop(args: Namespace, code: ExitCode, message: str) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    print(message if code == ExitCode.AWAITING_OUTPUTS else f"error: {message}", file=sys.stderr)
     if args.json:
         outputs.print_json({"status": code.name.lower(), "error": message})
     return code

@@ -26,6 +26,7 @@ class ExitCode(IntEnum):
     BAD_INPUT = 2  # as argparse has it
     FELL_SHORT = 3
     NO_RESULT = 4
+    AWAITING_OUTPUTS = 5
     INTERRUPTED = 130
 
 
@@ -34,6 +35,7 @@ _EXIT_CODES = """exit codes:
   2    bad input: the arguments, the model or a file
   3    there is a result, but it fell short; its warnings say why
   4    the run gave no result, as when g or its solver failed
+  5    a hand-off has written points, and waits for their outputs
   130  interrupted"""
 
 

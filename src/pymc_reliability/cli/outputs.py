@@ -3,11 +3,15 @@
 import json
 import os
 import sys
+import tempfile
 from argparse import Namespace
+from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import pymc_reliability as pmr
+from pymc_reliability.core.files import replace_file
 from pymc_reliability.errors import InputError
 
 _IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -21,7 +25,8 @@ def requested(args: Namespace) -> dict[str, Path]:
         raise InputError(f"There is no file {args.file}.")
     else:
         paths = {"plot": args.plot, "report": args.out or args.file.with_suffix(".html")}
-    return {content: path for content, path in paths.items() if path is not None}
+    # A solver may change the working folder.
+    return {content: path.absolute() for content, path in paths.items() if path is not None}
 
 
 def check_writable(wanted: dict[str, Path], args: Namespace) -> None:
@@ -48,19 +53,38 @@ def _unwritable(content: str, path: Path, error: OSError) -> InputError:
 
 
 def write(dt: Any, wanted: dict[str, Path]) -> None:
+    """Each file that can be written is. A result that cannot is saved elsewhere, if possible."""
+    errors = []
     for content, path in wanted.items():
         try:
-            if content == "result":
-                dt.to_netcdf(path, engine="h5netcdf")
-            elif content == "plot":
-                from pymc_reliability.reporting.figures import pictures
-
-                next(pictures(dt)).figure.savefig(path, dpi=150)
-            else:
-                pmr.report(dt, path)
+            replace_file(path, data := _bytes_of(dt, content, path))
         except OSError as error:
-            raise _unwritable(content, path, error) from error
-        print(f"Wrote the {content} to {path}.", file=sys.stderr)
+            rescue = _rescued(data, path) if content == "result" else ""
+            errors.append(f"{_unwritable(content, path, error)}{rescue}")
+        else:
+            print(f"Wrote the {content} to {path}.", file=sys.stderr)
+    if errors:
+        raise InputError(" ".join(errors))
+
+
+def _bytes_of(dt: Any, content: str, path: Path) -> bytes:
+    if content == "result":
+        return bytes(dt.to_netcdf(engine="h5netcdf"))
+    from pymc_reliability.reporting.figures import pictures
+    from pymc_reliability.reporting.report import report_page
+
+    if content == "report":
+        return report_page(dt).encode()
+    next(pictures(dt)).figure.savefig(image := BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    return image.getvalue()
+
+
+def _rescued(data: bytes, path: Path) -> str:
+    for folder in (path.parent, Path(tempfile.gettempdir()), Path.home()):
+        with suppress(OSError):
+            replace_file(other := folder / f"{path.stem}-{os.getpid()}{path.suffix}", data)
+            return f" It was saved as {other} instead."
+    return ""
 
 
 def show(dt: Any, as_json: bool) -> None:

@@ -1,6 +1,8 @@
 """A limit state with its evaluations counted and capped."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,9 @@ from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import EvaluationError
 
 # In standard normal units: far above a solver's rounding, far below the curvature of g.
-DIFFERENCE_STEP = 1e-4
+_DIFFERENCE_STEP = 1e-4
+# The same where values may have only five digits.
+_COARSE_STEP = 0.05
 # An exact gradient counts as this many evaluations.
 GRADIENT_COST = 2
 # g may be undefined on a set this small beside pf; the bias is then below the noise.
@@ -22,6 +26,23 @@ _ADVICE = (
     'on_error="bound" to pmr.estimate, with a sampling method and no data, to count such points '
     "both as failed and as safe."
 )
+
+
+_is_rounded: ContextVar[bool] = ContextVar("is_rounded", default=False)
+
+
+@contextmanager
+def rounded_values(is_rounded: bool) -> Iterator[None]:
+    """Say whether g rests on rounded numbers, for every limit state that a run derives from it."""
+    token = _is_rounded.set(is_rounded)
+    try:
+        yield
+    finally:
+        _is_rounded.reset(token)
+
+
+def difference_step() -> float:
+    return _COARSE_STEP if _is_rounded.get() else _DIFFERENCE_STEP
 
 
 class UndefinedLimitState(EvaluationError):
@@ -59,7 +80,9 @@ class Problem:
 
     @property
     def gradient_cost(self) -> int:
-        return GRADIENT_COST if self.limit_state.has_gradient else self.dim
+        return (
+            GRADIENT_COST if self.limit_state.has_gradient else self.dim * (1 + _is_rounded.get())
+        )
 
     def view(self, limit_state: LimitState, max_evals: float = np.inf) -> "Problem":
         """Another limit state whose evaluations count against this one's cap, and ``max_evals``."""
@@ -97,10 +120,18 @@ class Problem:
         """The gradient at each row, where the values are ``g``."""
         if self.limit_state.has_gradient:
             return self._counted(self.limit_state.value_and_gradient, u, GRADIENT_COST)[1]
-        shifted = u[:, None, :] + DIFFERENCE_STEP * np.eye(self.dim)
-        values = self.tolerant(shifted.reshape(-1, self.dim)).reshape(u.shape)
+        steps = difference_step() * np.eye(self.dim)
+
+        def at(moves: Array) -> Array:
+            return self.tolerant((u[:, None, :] + moves).reshape(-1, self.dim)).reshape(u.shape)
+
+        # Over a coarse step, curvature would bias a one-sided difference.
+        ahead, (behind, length) = (
+            at(steps),
+            (at(-steps), 2) if _is_rounded.get() else (g[:, None], 1),
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            return (values - g[:, None]) / DIFFERENCE_STEP
+            return np.asarray((ahead - behind) / (length * difference_step()))
 
     def undefined_at(self, u: Array, detail: str = "") -> UndefinedLimitState:
         finding = f"The limit state is NaN at {self.limit_state.describe(u)}. {detail}"

@@ -25,7 +25,8 @@ class ActiveLearning(Method):
     ----------
     batch_size : int, optional
         How many distinct points to propose in a round, for ``cores`` or ``executor`` to run side
-        by side. By default one. The result does not depend on the number of workers.
+        by side. By default one, or a tenth of the cap for a hand-off. The result
+        does not depend on the number of workers.
 
     References
     ----------

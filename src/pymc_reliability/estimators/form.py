@@ -12,7 +12,7 @@ from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import posterior_around, posterior_of_count
-from pymc_reliability.core.problem import GRADIENT_COST, Problem
+from pymc_reliability.core.problem import GRADIENT_COST, Problem, difference_step
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.estimators.design_points.exploration import Exploration
@@ -65,7 +65,9 @@ class FORM(Method):
             exploration.run(min(_EXPLORING_EVALS, problem.remaining / 4))
         hints = problem.limit_state.hints
         starts = suggested_starts(exploration, 0.4 * problem.remaining, 0, self.explore)
-        search = RegionSearch(exploration, problem.remaining, _TOLERANCE).run(
+        # No direction is known more finely than the differences that gave it.
+        tolerance = max(_TOLERANCE, difference_step())
+        search = RegionSearch(exploration, problem.remaining, tolerance).run(
             starts, hints.design_points
         )
         sign = 1.0 if search.g_origin > 0 else -1.0
@@ -207,7 +209,7 @@ def _curvature_factor(problem: Problem, point: DesignPoint, sign: float) -> floa
         hessian = (slopes[: dim - 1] - slopes[dim - 1 : -1]) @ tangents.T / (2 * step)
         fall = -slopes[-1] @ point.direction
     else:
-        step = 0.02
+        step = max(0.02, 4 * difference_step())
         i, j = np.triu_indices(dim - 1, 1)
         moves = np.concatenate([tangents, tangents[i] + tangents[j], point.direction[None]])
         g = problem.tolerant(point.u + step * np.concatenate([moves, -moves, np.zeros((1, dim))]))

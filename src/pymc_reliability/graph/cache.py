@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
@@ -12,14 +11,20 @@ from pytensor.tensor.type import TensorType
 
 from pymc_reliability.graph.sizing import sizing_sources
 
-_CACHE: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
+
+class _Store(dict[Hashable, Any]):
+    """It lives on the model, so that both are freed together, but is not pickled or copied with it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ()
 
 
 def cached[T](
     model: pm.Model, key: Hashable, roots: Sequence[Variable], build: Callable[[], T]
 ) -> T:
     """``build()``, kept with the model until it grows or data change a shape under ``roots``."""
-    store = _CACHE.setdefault(model, {})
+    if not isinstance(store := vars(model).get("_pymc_reliability_cache"), _Store):
+        store = vars(model)["_pymc_reliability_cache"] = _Store()
     if key in store:
         watched, state, value = store[key]
         if state == _state(model, *watched):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_reliability.core.files import replace_file
 from pymc_reliability.errors import InputError
 from pymc_reliability.reporting.figures import pictures
 from pymc_reliability.reporting.markup import Html, bullets, page, pairs, table, tag
@@ -46,8 +47,16 @@ def report(dt: xr.DataTree, path: str | PathLike[str]) -> Path:
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise InputError(f"The report cannot be written: there is no folder {path.parent}.")
+    try:
+        replace_file(path, report_page(dt).encode())
+    except OSError as error:
+        raise InputError(f"The report cannot be written to {path}: {error.strerror}.") from error
+    return path
+
+
+def report_page(dt: xr.DataTree) -> str:
     result, checks = summary(dt), diagnose(dt)
-    text = page(
+    return page(
         f"Reliability of {dt.attrs['limit_state']}",
         _verdict(dt, result, checks),
         tag("section", *_result(dt, result), id="result"),
@@ -55,11 +64,6 @@ def report(dt: xr.DataTree, path: str | PathLike[str]) -> Path:
         tag("section", *_plots(dt), id="plots"),
         tag("section", *_settings(dt), id="settings"),
     )
-    try:
-        path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"The report cannot be written to {path}: {error.strerror}.") from error
-    return path
 
 
 def _verdict(dt: xr.DataTree, result: pd.DataFrame, checks: pd.DataFrame) -> Html:

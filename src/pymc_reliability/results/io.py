@@ -4,7 +4,7 @@ import json
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -33,9 +33,10 @@ def load(path: str | PathLike[str]) -> xr.DataTree:
     if not Path(path).expanduser().is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as opened:
-            check_origin(opened, str(path))  # before reading what may be a large foreign file
-            dt = opened.load()
+        try:
+            dt = _read(path, "ns")
+        except (ValueError, OverflowError):  # nanoseconds reach only from 1678 to 2262
+            dt = _read(path, "s")
     except InputError:
         raise
     except PermissionError as error:
@@ -43,6 +44,15 @@ def load(path: str | PathLike[str]) -> xr.DataTree:
     except Exception as error:  # a damaged HDF5 file raises errors of any class
         raise InputError(f"{path} is damaged or is not a netCDF-4 file: {error}") from error
     return check_result(dt, str(path))
+
+
+def _read(path: str | PathLike[str], time_unit: Literal["ns", "s"]) -> xr.DataTree:
+    times = xr.coders.CFDatetimeCoder(
+        use_cftime=None if time_unit == "s" else False, time_unit=time_unit
+    )
+    with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", decode_times=times) as opened:
+        check_origin(opened, str(path))  # before reading what may be a large foreign file
+        return opened.load()
 
 
 def check_origin(dt: Any, source: str) -> None:

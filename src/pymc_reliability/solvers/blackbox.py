@@ -149,6 +149,8 @@ def blackbox(
     retries: int = 0,
     timeout: float | None = None,
     batch_size: int | None = None,
+    version: str | None = None,
+    recheck: bool = True,
 ) -> Callable[..., Any]:
     """Wrap a Python function or solver so that it can be called on model variables.
 
@@ -177,6 +179,11 @@ def blackbox(
     batch_size : int, optional
         The most points in one call of a vectorized ``fn``. By default a batch is split evenly
         among the workers.
+    version : str, optional
+        Change it whenever the solver's answers change. A checkpoint of another version is refused.
+    recheck : bool
+        On resuming from a checkpoint, the solver is run again at up to six saved points, and a
+        difference is refused. ``False`` skips that, for a solver that is too costly.
 
     Returns
     -------
@@ -190,14 +197,26 @@ def blackbox(
     ... def deflection(load, stiffness): ...
     >>> g = pm.Deterministic("g", 0.02 - deflection(load, stiffness))
     """
-    shapes = _as_shapes(outputs)
-    _check_options(vectorized, gradient, retries, timeout, batch_size)
+    shapes = as_shapes(outputs)
+    _check_options(vectorized, gradient, batch_size)
+    check_call_options(retries, timeout, version, recheck)
 
     def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
         if not callable(fn):
             raise InputError(f"pmr.blackbox wraps a function, not {fn!r}.")
         name = getattr(fn.func if isinstance(fn, partial) else fn, "__name__", type(fn).__name__)
-        solver = Solver(fn, name, bool(vectorized), shapes, "values", retries, timeout, batch_size)
+        solver = Solver(
+            fn,
+            name,
+            bool(vectorized),
+            shapes,
+            "values",
+            retries,
+            timeout,
+            batch_size,
+            version,
+            recheck,
+        )
         slopes = None
         if gradient is True:
             solver = slopes = replace(solver, returns="both")
@@ -209,7 +228,7 @@ def blackbox(
 
         @wraps(fn, updated=())
         def node(*args: Any, **kwargs: Any) -> Any:
-            results = op(*(_as_input(name, x) for x in _in_order(solver, args, kwargs)))
+            results = op(*(as_input(name, x) for x in _in_order(solver, args, kwargs)))
             return tuple(results) if isinstance(results, list) else results
 
         return node
@@ -217,7 +236,7 @@ def blackbox(
     return wrap if fn is None else wrap(fn)
 
 
-def _as_shapes(outputs: Any) -> tuple[Shape, ...]:
+def as_shapes(outputs: Any) -> tuple[Shape, ...]:
     if not isinstance(outputs, list | tuple):
         check_count("outputs", outputs)
         return ((),) * outputs
@@ -232,16 +251,21 @@ def _as_shapes(outputs: Any) -> tuple[Shape, ...]:
     return tuple(tuple(int(n) for n in shape) for shape in outputs)
 
 
-def _check_options(
-    vectorized: Any, gradient: Any, retries: Any, timeout: Any, batch_size: Any
-) -> None:
+def check_call_options(retries: Any, timeout: Any, version: Any, recheck: Any) -> None:
+    check_count("retries", retries, 0)
+    if timeout is not None and not (isinstance(timeout, Real) and 0 < float(timeout) < 1e9):
+        raise InputError(f"timeout must be a number of seconds above 0, not {timeout!r}.")
+    if not (version is None or isinstance(version, str | int)):
+        raise InputError(f'version must be a string such as "2.1", not {version!r}.')
+    if not isinstance(recheck, bool | np.bool_):
+        raise InputError(f"recheck must be True or False, not {recheck!r}.")
+
+
+def _check_options(vectorized: Any, gradient: Any, batch_size: Any) -> None:
     if not isinstance(vectorized, bool | np.bool_):
         raise InputError(f"vectorized must be True or False, not {vectorized!r}.")
     if not (gradient is None or isinstance(gradient, bool) or callable(gradient)):
         raise InputError(f"gradient must be a function, True or None, not {gradient!r}.")
-    check_count("retries", retries, 0)
-    if timeout is not None and not (isinstance(timeout, Real) and 0 < float(timeout) < 1e9):
-        raise InputError(f"timeout must be a number of seconds above 0, not {timeout!r}.")
     if batch_size is not None:
         check_count("batch_size", batch_size)
         if not vectorized:
@@ -267,7 +291,7 @@ def _in_order(solver: Solver, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     return args
 
 
-def _as_input(name: str, x: Any) -> Variable:
+def as_input(name: str, x: Any) -> Variable:
     try:
         # PyTensor would store a small Python number in fewer bits.
         return pt.as_tensor(np.asarray(x) if isinstance(x, int | float) else x)

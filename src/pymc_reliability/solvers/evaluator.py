@@ -1,6 +1,6 @@
 """What stands between a black box in a graph and its solver: memory, workers and a checkpoint."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextvars import ContextVar, Token
 from dataclasses import dataclass, field
 from itertools import islice
@@ -9,12 +9,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.errors import EvaluationError
+from pymc_reliability.errors import EvaluationError, InputError
 from pymc_reliability.solvers.checkpoints.saved_points import SavedPoints
 from pymc_reliability.solvers.dispatch import Dispatch, Pace
-from pymc_reliability.solvers.points import as_call, keys_of, rows_as_bytes, take
+from pymc_reliability.solvers.handoff.sheet import Handoff, Sheet
+from pymc_reliability.solvers.points import (
+    as_call,
+    keys_of,
+    rows_as_bytes,
+    same_as_printed,
+    side_by_side,
+    take,
+)
 from pymc_reliability.solvers.solver import Failure, Solver
-from pymc_reliability.solvers.workers.pool import Pool
+from pymc_reliability.solvers.workers import reaper
+from pymc_reliability.solvers.workers.pool import Pool, as_in_this_process
 
 if TYPE_CHECKING:
     from pymc_reliability.solvers.checkpoints.saved_run import SavedRun
@@ -32,6 +41,8 @@ _MEND_IT = (
     "Mend the solver, keep its inputs in range (pm.Truncated, pm.LogNormal), or give pmr.blackbox "
     "retries=."
 )
+
+_CHANGED = "Restore the solver, or give another checkpoint to start afresh."
 
 _active: ContextVar["Evaluator | None"] = ContextVar("evaluator", default=None)
 
@@ -73,6 +84,17 @@ class Memory:
     opening: list[bytes] = field(default_factory=list)
     met: set[bytes] = field(default_factory=set)
     pace: Pace = field(default_factory=Pace)
+    # Whether a worker has been seen to agree with this process.
+    is_compared: bool = False
+    # For a hand-off: its file, and the checkpoint's answers, which serve where rows are gone.
+    sheet: Sheet | None = None
+    earlier: dict[bytes, bytes] = field(default_factory=dict)
+
+
+def _earlier(memory: Memory, keys: Iterable[bytes]) -> dict[int, Array]:
+    return {
+        i: np.frombuffer(memory.earlier[key]) for i, key in enumerate(keys) if key in memory.earlier
+    }
 
 
 class Evaluator:
@@ -99,6 +121,7 @@ class Evaluator:
         _active.reset(self._tokens.pop())
         if not self._tokens:
             self.pool.close()
+            reaper.stop_watching()
 
     @property
     def n_failed(self) -> int:
@@ -108,8 +131,11 @@ class Evaluator:
         """A row of the solver's answer for each of ``n`` points."""
         if (memory := self.memories.get(solver)) is None:
             memory = self.memories[solver] = Memory()
-            if self.saved is not None:
-                memory.values, memory.failures = self.saved.answers(solver)
+            saved = ({}, {}) if self.saved is None else self.saved.answers(solver)
+            if isinstance(solver.function, Handoff):  # the user may have corrected an answer
+                memory.sheet, memory.earlier = Sheet(solver.function), saved[0]
+            else:
+                memory.values, memory.failures = saved
         keys, known = keys_of(arguments, n), memory.values
         if len(memory.opening) < self.patience:
             memory.opening = list(islice(dict.fromkeys(memory.opening + keys), self.patience))
@@ -135,7 +161,16 @@ class Evaluator:
                 meet(row)
 
         new = {key: row for row, key in enumerate(keys) if key not in known}
-        if new:
+        if new and memory.sheet is not None:
+            rows = list(new.values())
+            values = memory.sheet.answers(side_by_side(arguments, n)[rows], _earlier(memory, new))
+            failed = np.compress(np.isnan(values).any(axis=1), rows).tolist()
+            settle(rows, values, dict.fromkeys(failed, Failure("was marked as failed")))
+        elif new:
+            if not memory.is_compared and self.pool.may_differ(solver):
+                memory.is_compared = self._compare_workers(
+                    solver, take(arguments, [next(iter(new.values()))])
+                )
             pace = memory.pace if self.saved is None else None
             Dispatch(self.pool, solver, arguments, list(new.values()), settle, pace).run()
         if memory.failures:  # in the order of the rows, whichever worker was first
@@ -146,17 +181,39 @@ class Evaluator:
             memory.values = dict(islice(known.items(), len(known) - _REMEMBERED // 2, None))
         return answers
 
-    def afresh(self, solver: Solver, point: Sequence[Array]) -> Array:
-        """The answer at one point, from the solver itself and kept nowhere."""
-        found = []
+    def _compare_workers(self, solver: Solver, point: Sequence[Array]) -> bool:
+        """Stop if a worker's answer differs from this process's. Returns whether there was one."""
+        if (ours := as_in_this_process(solver, point)) is None or ours.failures or ours.blame:
+            return False
+        try:
+            [theirs] = self.afresh(solver, point)
+            if same_as_printed(theirs, ours.values[0], ours.values):
+                return True
+            found = f"gives {as_call([theirs[None]])}"
+        except SolverFailed as error:
+            found = error.incident.failure.reason
+        raise InputError(
+            f"In a worker {solver.name}({as_call(point)}) {found}, but here it gives "
+            f"{as_call([ours.values])}. Its module holds something that cannot be sent, so workers "
+            "import it afresh and miss what was changed since. Set that up in the module itself, "
+            "or use a ThreadPoolExecutor and no timeout."
+        )
+
+    def afresh(self, solver: Solver, arguments: Sequence[Array]) -> list[Array]:
+        """The answer at each point, from the solver itself and kept nowhere."""
+        found = {}
 
         def settle(rows: Sequence[int], values: Array, failures: dict[int, Failure]) -> None:
-            if failures:
-                raise SolverFailed.at(Incident(solver, point, failures[0], 0, 0))
-            found.append(values[0])
+            for row, failure in failures.items():
+                where = " at a saved point, where it had worked"
+                raise SolverFailed.at(
+                    Incident(solver, take(arguments, [row]), failure, 0, 0), where, _CHANGED
+                )
+            found.update(zip(rows, values, strict=True))
 
-        Dispatch(self.pool, solver, point, [0], settle, None).run()
-        return found[0]
+        rows = range(len(arguments[0]))
+        Dispatch(self.pool, solver, arguments, rows, settle, None).run()
+        return [found[row] for row in rows]
 
 
 def saved_points() -> SavedPoints:
@@ -172,7 +229,8 @@ def call_solver(solver: Solver, arguments: Sequence[Array], n: int) -> Array:
     evaluator = Evaluator(Pool(shared=True), patience=0)
     evaluator.strict = True
     recent = solver.recent
-    evaluator.memories[solver] = Memory(recent.copy())
+    if not isinstance(solver.function, Handoff):
+        evaluator.memories[solver] = Memory(recent.copy())
     answers = evaluator(solver, arguments, n)
     for key, row in zip(keys_of(arguments, n)[-_RECENT:], answers[-_RECENT:], strict=True):
         recent.pop(key, None)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import or_
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_reliability.solvers.blackbox import BlackBoxOp
+from pymc_reliability.solvers.handoff.sheet import Handoff
 
 
 def solver_ops(outputs: Sequence[Variable]) -> Iterator[Any]:
@@ -23,6 +25,11 @@ def solver_ops(outputs: Sequence[Variable]) -> Iterator[Any]:
             yield op
         elif (inner := getattr(op, "fgraph", None)) is not None:
             yield from solver_ops(inner.outputs)
+
+
+def handoff_files(outputs: Sequence[Variable]) -> list[Path]:
+    functions = (op.solver.function for op in solver_ops(outputs))
+    return [each.path for each in functions if isinstance(each, Handoff)]
 
 
 def _is_choice(node: Apply) -> bool:

@@ -10,6 +10,7 @@ from pymc_reliability.core.arrays import Array
 
 # Longer rows are known by a digest.
 _PLAIN_BYTES = 128
+_LAST_DIGIT = 1.5e-4
 
 
 def rows_as_bytes(rows: Array) -> list[bytes]:
@@ -48,3 +49,19 @@ def as_call(point: Sequence[Array]) -> str:
         else repr(x.item())
         for x in point
     )
+
+
+def same_as_printed(new: Array, old: Array, others: Array) -> bool:
+    """To within the last of five digits, unless that is much of the range of the ``others``."""
+    with np.errstate(invalid="ignore"):
+        extent = np.ptp(np.where(np.isfinite(others), others, others[:1]), axis=0)
+        digit = np.minimum(_LAST_DIGIT * np.abs(old), np.where(extent > 0, extent / 100, np.inf))
+        close = np.abs(new - old) <= digit + np.nan_to_num(extent) * _LAST_DIGIT / 20
+    return bool(np.all(close | (new == old) | (np.isnan(new) & np.isnan(old))))
+
+
+def side_by_side(arguments: Sequence[Array], n: int) -> Array:
+    columns = [
+        x.reshape(len(x), -1) if len(x) == n else np.tile(x.ravel(), (n, 1)) for x in arguments
+    ]
+    return np.concatenate(columns, axis=1, dtype=float)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from time import perf_counter
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,27 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 
 type Shape = tuple[int, ...]
+
+
+class CallFailed(Exception):
+    """Raised by one of our own functions, with words that complete "The solver ..."."""
+
+
+class ManagedFunction:
+    """Base of solvers' functions that rest on files or processes, and so must hear of a run."""
+
+    # Whether numbers pass through text on their way, and may lose all but a few digits.
+    is_rounded: ClassVar[bool] = False
+
+    def begin_run(self) -> None:
+        pass
+
+    def end_run(self) -> None:
+        """Stop any call that is still under way."""
+
+    def identity(self) -> dict[str, str]:
+        """A digest of each thing that decides its answers, under a name for messages."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -25,6 +46,8 @@ class Failure:
 
     @classmethod
     def raised(cls, error: BaseException) -> "Failure":
+        if isinstance(error, CallFailed):
+            return cls(str(error), error.__cause__)
         return cls(f"raised {type(error).__name__}: {error}", error)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -81,12 +104,14 @@ class Solver:
     retries: int = 0
     timeout: float | None = None
     batch_size: int | None = None
+    version: str | None = None
+    recheck: bool = True
     recent: dict[bytes, bytes] = field(default_factory=dict, repr=False)
 
     @property
     def _identity(self) -> tuple[Any, ...]:
         settings = self.vectorized, self.outputs, self.returns, self.retries, self.timeout
-        return id(self.function), *settings, self.batch_size
+        return id(self.function), *settings, self.batch_size, self.version, self.recheck
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Solver) and self._identity == other._identity
@@ -96,6 +121,12 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"recent": {}}
+
+    @property
+    def declared(self) -> dict[str, str]:
+        """What a checkpoint must match, apart from its answers."""
+        own = self.function.identity() if isinstance(self.function, ManagedFunction) else {}
+        return own | ({} if self.version is None else {"its version": str(self.version)})
 
     @property
     def n_values(self) -> int:

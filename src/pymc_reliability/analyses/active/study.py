@@ -21,7 +21,7 @@ from pymc_reliability.estimators.method import Method
 from pymc_reliability.results.tree import Groups
 from pymc_reliability.solvers.blackbox import BlackBoxOp
 from pymc_reliability.solvers.checkpoints.saved_run import stored_settings
-from pymc_reliability.solvers.graph_nodes import solver_ops
+from pymc_reliability.solvers.graph_nodes import handoff_files, solver_ops
 from pymc_reliability.solvers.surrogates.stand_in import StandIn
 
 # Above so many calls for each estimate, sampling does better. docs/active.md has the measurement.
@@ -31,6 +31,7 @@ _PASS_GROWTH = 3.0
 # With no target, learning ends only where nothing more can be gained.
 _LEAST_TOLERANCE = 0.002
 _MOST_FINAL_PASSES = 3
+_HANDOFF_ROUNDS = 10
 
 
 def learning_for(
@@ -57,7 +58,7 @@ def learning_for(
     if checkpoint is not None and (settings := stored_settings(checkpoint)) is not None:
         return None if "max_evals" in settings else ActiveLearning()
     is_tight = ActiveLearning.min_evals <= (max_evals or np.inf) <= MOST_CALLS_BY_DEFAULT
-    return ActiveLearning() if is_tight else None
+    return ActiveLearning() if is_tight or (max_evals is None and handoff_files([g])) else None
 
 
 def _obstacle(g: Variable, likelihood: Sequence[Variable]) -> str | None:
@@ -82,11 +83,12 @@ class Study:
         report: Callable[[str, int], None],
     ) -> None:
         self._rng, self.target_cov = rng, target_cov
+        cap = max_evals or settings.default_cap
         self.learner = Learner(
             rng,
             StandIn(list(solver_ops([g]))),
-            max_evals or settings.default_cap,
-            settings.batch_size or 1,
+            cap,
+            settings.batch_size or (-(-cap // _HANDOFF_ROUNDS) if handoff_files([g]) else 1),
             _LEAST_TOLERANCE if target_cov is None else target_cov / 4,
             report,
         )

@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import LimitState, Wrapper
-from pymc_reliability.core.problem import UndefinedLimitState
+from pymc_reliability.core.problem import UndefinedLimitState, rounded_values
 from pymc_reliability.errors import EvaluationError
 from pymc_reliability.graph.model_function import GraphLimitState
 from pymc_reliability.solvers.checkpoints.graph_digest import (
@@ -24,7 +24,7 @@ from pymc_reliability.solvers.checkpoints.recording import Recorder, recorded_ta
 from pymc_reliability.solvers.checkpoints.saved_run import SavedRun
 from pymc_reliability.solvers.evaluator import REMEDY, Evaluator, SolverFailed
 from pymc_reliability.solvers.graph_nodes import may_ignore_solver, solver_ops
-from pymc_reliability.solvers.solver import Solver
+from pymc_reliability.solvers.solver import ManagedFunction, Solver
 from pymc_reliability.solvers.workers.pool import Pool, check_executor
 
 # Where failures are expected, this many in a row are needed to show that a solver never works.
@@ -65,8 +65,14 @@ class Runtime:
         evaluator = self._evaluator
         if self.solvers and self._expects_failures:
             evaluator.patience = _LONG_PATIENCE
+        managed = [x.function for x in self.solvers if isinstance(x.function, ManagedFunction)]
+        for function in managed:
+            function.begin_run()
         with ExitStack() as stack:
+            stack.enter_context(rounded_values(any(each.is_rounded for each in managed)))
             stack.enter_context(evaluator)
+            for function in managed:
+                stack.callback(function.end_run)
             if self._checkpoint is not None:
                 stack.enter_context(self._saving(self._checkpoint, identity()))
             try:

@@ -44,8 +44,9 @@ from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.results.tree import Groups, Naming, assemble
+from pymc_reliability.solvers.checkpoints.graph_digest import roots_of
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
-from pymc_reliability.solvers.graph_nodes import solver_ops
+from pymc_reliability.solvers.graph_nodes import handoff_files, solver_ops
 
 # As in ``pm.sample``, and enough for runs that disagree to show it.
 DEFAULT_CHAINS = 4
@@ -83,6 +84,9 @@ class Session:
         self.g = find_limit_state(self.model, g)
         self.method: Method = as_method(method)
         self.executor, self.checkpoint = executor, as_path(checkpoint)
+        # The same call must ask for the same points again, so a hand-off needs its seed kept.
+        if self.checkpoint is None and (files := handoff_files(roots_of(self.model, self.g))):
+            self.checkpoint = files[0].with_name(f"{files[0].name}.ckpt")
         if random_seed is None and self.checkpoint is not None:
             random_seed = stored_seed(self.checkpoint)
         self.seed = as_seed(random_seed)

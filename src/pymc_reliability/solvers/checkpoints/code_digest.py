@@ -1,4 +1,7 @@
-"""Digests of a function's code and of the values that it reads, equal in every process."""
+"""Digests of the code and the values behind a graph's operations, equal in every process.
+
+A solver is not judged by these, but by running it again.
+"""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -13,7 +16,7 @@ import numpy as np
 
 from pymc_reliability.solvers.workers.serialisation import is_users
 
-CODE = "the code of "
+_CODE = "the code of "
 # These bound the walk through what a solver holds.
 _DEPTH = 8
 _MOST_OBJECTS = 5000
@@ -73,7 +76,7 @@ class _Walk:
         if not isinstance(thing, tuple | frozenset):  # whether equal ones are shared is chance
             self._seen[id(thing)] = thing
         if isinstance(thing, FunctionType):
-            yield CODE + name, _code_digest(thing.__code__, thing.__doc__)
+            yield _CODE + name, _code_digest(thing.__code__, thing.__doc__)
         if isinstance(thing, set | frozenset):
             yield name, digest(sorted(repr(x) for x in thing if isinstance(x, _PLAIN)))
         elif isinstance(thing, Mapping) and not _is_namespace(thing):

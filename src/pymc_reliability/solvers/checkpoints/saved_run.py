@@ -1,6 +1,5 @@
 """A run's evaluations on disk. Replayed under the same seed, they bring it to where it stopped."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,7 +10,6 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError, ReliabilityError
-from pymc_reliability.solvers.checkpoints.code_digest import CODE, describe
 from pymc_reliability.solvers.checkpoints.journal import (
     Journal,
     Record,
@@ -22,10 +20,11 @@ from pymc_reliability.solvers.checkpoints.journal import (
     read,
 )
 from pymc_reliability.solvers.checkpoints.saved_points import SavedPoints
-from pymc_reliability.solvers.points import as_call, rows_as_bytes
+from pymc_reliability.solvers.points import as_call, keys_of, rows_as_bytes, same_as_printed
 from pymc_reliability.solvers.solver import Failure, Solver
 
-_log = logging.getLogger("pymc_reliability")
+# A recent point is noted whenever the calls have grown by this factor.
+_RECENT_GROWTH = 1.1
 
 
 def stored_seed(path: Path) -> int | None:
@@ -40,14 +39,11 @@ def stored_settings(path: Path) -> Record | None:
 class _Account:
     """What the journal holds of one solver.
 
-    ``witnesses`` are a few points with their inputs, at which a changed solver can be tested.
-    ``scratch`` names the values, such as counters, that the solver itself was seen to change.
+    ``witnesses`` are a few points with their inputs, at which the solver is tested on resuming.
     """
 
     number: int
-    present: dict[str, str]
-    described: dict[str, str] | None = None
-    scratch: set[str] = field(default_factory=set)
+    declared: dict[str, str] = field(default_factory=dict)
     values: dict[bytes, bytes] = field(default_factory=dict)
     failures: dict[bytes, Failure] = field(default_factory=dict)
     witnesses: dict[str, tuple[list[Array], Array]] = field(default_factory=dict)
@@ -66,10 +62,7 @@ class SavedRun:
     def __init__(self, path: Path, identity: Record, solvers: Sequence[Solver]) -> None:
         self.path = path
         self.batches: dict[str, list[Any]] = {}
-        self._accounts = {
-            solver: _Account(i, describe(solver.name, solver.function))
-            for i, solver in enumerate(solvers)
-        }
+        self._accounts = {solver: _Account(i) for i, solver in enumerate(solvers)}
         self.points = SavedPoints(solvers, self.write)
         self._stopped_by_failure = False
         next(read(path), None)  # refuse a file of another kind before putting a lock beside it
@@ -116,19 +109,19 @@ class SavedRun:
                 del account.values[key]
             account.failures.clear()
 
-    def confirm(self, afresh: Callable[[Solver, Sequence[Array]], Array]) -> None:
+    def confirm(self, afresh: Callable[[Solver, Sequence[Array]], list[Array]]) -> None:
         """Refuse values that came from a solver other than the present one."""
         for solver, account in self._accounts.items():
-            old = account.described or {}
-            changed = [x for x in _changed(old, account.present) if x not in account.scratch]
-            if changed and account.values:
-                edited = [x for x in changed if x.startswith(CODE) and x in old]
-                # An edit is expected after a failure: it is how the solver gets mended.
-                if edited and not self._stopped_by_failure:
-                    raise self._refuse(f"is from another solver: {edited[0]} has changed")
-                self._test(solver, account, ", ".join(changed[:3]), afresh)
+            declared = solver.declared
+            if (changed := _changed(account.declared, declared)) and account.witnesses:
+                raise self._refuse(f"is from another '{solver.name}': {changed[0]} has changed")
+            if account.failures and not account.witnesses:  # there is nothing to test it by
+                self.write({"stopped": "no values"})
+                self._forget_failures()
+            if solver.recheck and account.witnesses:
+                self._test(solver, account, afresh)
             if changed:
-                self.write({"solver": account.number, "described": account.present})
+                self.write({"solver": account.number, "declared": declared})
         if self._stopped_by_failure:
             self.write({"resumed": True})
 
@@ -136,27 +129,17 @@ class SavedRun:
         self,
         solver: Solver,
         account: _Account,
-        changed: str,
-        afresh: Callable[[Solver, Sequence[Array]], Array],
+        afresh: Callable[[Solver, Sequence[Array]], list[Array]],
     ) -> None:
-        witnesses = {row.tobytes(): (point, row) for point, row in account.witnesses.values()}
-        if not witnesses:
-            self.write({"stopped": "no values"})
-            self._forget_failures()
-            return
-        for point, row in witnesses.values():
-            new = afresh(solver, point)
-            if not np.allclose(new, row, rtol=1e-9, atol=0, equal_nan=True):
+        distinct = {keys_of(point, 1)[0]: (point, row) for point, row in account.witnesses.values()}
+        points, rows = zip(*distinct.values(), strict=True)
+        arguments = [np.concatenate(column) for column in zip(*points, strict=True)]
+        for point, row, new in zip(points, rows, afresh(solver, arguments), strict=True):
+            if not same_as_printed(new, row, np.array(rows)):
                 raise self._refuse(
-                    f"is from another solver: {changed} changed, and "
-                    f"{solver.name}({as_call(point)}) now gives {as_call([new[None]])} in place "
-                    f"of {as_call([row[None]])}"
+                    f"is from another solver: {solver.name}({as_call(point)}) now gives "
+                    f"{as_call([new[None]])} in place of {as_call([row[None]])}"
                 )
-        _log.warning(
-            "Since the checkpoint %s was written, %s changed. The solver gives the same values at "
-            "%d saved points, so the rest are used too. Delete the file if any could differ.",
-            *(self.path, changed, len(witnesses)),
-        )
 
     def answers(self, solver: Solver) -> tuple[dict[bytes, bytes], dict[bytes, Failure]]:
         account = self._accounts.get(solver)
@@ -192,16 +175,15 @@ class SavedRun:
             with suppress(ReliabilityError):  # a full disk must not hide why the run ended
                 if stopped_by_failure:
                     self.write({"stopped": "failed evaluations"})
-                for solver, account in self._accounts.items():
-                    changed = _changed(account.present, describe(solver.name, solver.function))
-                    if scratch := set(changed) - account.scratch:
-                        self.write({"solver": account.number, "scratch": sorted(scratch)})
         finally:
             self._journal.close()
 
 
 def _new_witnesses(account: _Account, values: Array) -> dict[str, int]:
-    """The first point, the two extremes, and a recent one, which tends to lie near failure."""
+    """The first point and the two extremes; and those likely to lie near failure.
+
+    These are the one whose output is nearest 0, and two recent ones, since a run closes in.
+    """
     good = np.flatnonzero(~np.isnan(values).any(axis=1))
     if not len(good):
         return {}
@@ -213,14 +195,18 @@ def _new_witnesses(account: _Account, values: Array) -> dict[str, int]:
         roles["least"] = good[first.argmin()]
     if "greatest" not in known or first.max() > known["greatest"][1][0]:
         roles["greatest"] = good[first.argmax()]
-    if (count + len(values)).bit_length() > count.bit_length():
-        roles["recent"] = good[-1]
+    if "nearest 0" not in known or np.abs(first).min() < abs(known["nearest 0"][1][0]):
+        roles["nearest 0"] = good[np.abs(first).argmin()]
+    before, after = (
+        int(np.log1p(n) / np.log(_RECENT_GROWTH)) for n in (count, count + len(values))
+    )
+    if after > before:
+        roles["recent" if after % 2 else "also recent"] = good[-1]
     return roles
 
 
 def _enter(account: _Account, record: Record) -> None:
-    account.described = record.get("described", account.described)
-    account.scratch.update(record.get("scratch", ()))
+    account.declared = record.get("declared", account.declared)
     if "keys" in record:
         rows = rows_as_bytes(array_from_text(record["values"]))
         keys = np.frombuffer(from_text(record["keys"]), np.uint8).reshape(len(rows), -1)

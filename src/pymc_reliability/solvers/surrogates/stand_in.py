@@ -10,7 +10,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.solvers.blackbox import BlackBoxOp, substitute
 from pymc_reliability.solvers.evaluator import call_solver, saved_points
-from pymc_reliability.solvers.points import keys_of
+from pymc_reliability.solvers.points import keys_of, side_by_side
 from pymc_reliability.solvers.solver import Solver
 from pymc_reliability.solvers.surrogates.surrogate import Part, Purpose, Surrogate
 
@@ -89,7 +89,7 @@ class StandIn:
         if (surrogate := self.surrogates.get(solver)) is None:
             shapes = [x.shape[1:] for x in arguments]
             surrogate = self.surrogates[solver] = Surrogate(solver, self._gradients[solver], shapes)
-        points = _side_by_side(arguments, n)
+        points = side_by_side(arguments, n)
         if op.slopes:
             values = np.zeros((n, op.solver.n_values))
             return np.hstack(
@@ -116,7 +116,7 @@ class StandIn:
                 size = len(batch[0])
                 answers.append(call_solver(solver, batch, size)[:, : solver.n_values])
                 slopes = _true_slopes(surrogate, batch)
-                points = _side_by_side(batch, size)
+                points = side_by_side(batch, size)
                 surrogate.add(points, answers[-1], slopes, calling.purpose, calling.round)
         finally:
             substitute.reset(token)
@@ -128,13 +128,6 @@ class StandIn:
             surrogate = self.surrogates[solver]
             calling = Calling([surrogate], "resumed", round, batch_size)
             self._truly(surrogate, arguments, len(arguments[0]), calling)
-
-
-def _side_by_side(arguments: Sequence[Array], n: int) -> Array:
-    columns = [
-        x.reshape(len(x), -1) if len(x) == n else np.tile(x.ravel(), (n, 1)) for x in arguments
-    ]
-    return np.concatenate(columns, axis=1, dtype=float)
 
 
 def _by_point(error: Array, n: int) -> Array:

@@ -1,7 +1,9 @@
 """One face for ``cores=``, any ``concurrent.futures.Executor`` and a Dask client."""
 
+import multiprocessing
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,7 +12,8 @@ from typing import Any, NamedTuple
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError, ReliabilityError
-from pymc_reliability.solvers.solver import Answer, Failure, Solver
+from pymc_reliability.solvers.solver import Answer, Failure, ManagedFunction, Solver
+from pymc_reliability.solvers.workers import reaper
 from pymc_reliability.solvers.workers.processes import Processes, ProcessLost
 from pymc_reliability.solvers.workers.serialisation import Serialised
 
@@ -112,6 +115,13 @@ class Pool:
                 ) from error
         return self._serialised[solver]
 
+    def may_differ(self, solver: Solver) -> bool:
+        """Whether workers import some of the solver afresh, and so may miss what was done to it."""
+        in_threads = isinstance(self._given, ThreadPoolExecutor) or not self.parallel
+        if isinstance(solver.function, ManagedFunction) or (in_threads and solver.timeout is None):
+            return False
+        return not self._serialise(solver).is_whole
+
     def call(self, solver: Solver, arguments: Sequence[Array], n: int) -> Answer:
         """One call, awaited."""
         if solver.timeout is None:
@@ -210,3 +220,29 @@ def run_solver(
 
 def run_task(serialised: Serialised, task: Any) -> Any:
     return serialised.open()(task)
+
+
+def as_in_this_process(solver: Solver, point: Sequence[Array]) -> Answer | None:
+    """With a time limit, by a copy of this process that can be killed; None if that cannot be had."""
+    if solver.timeout is None:
+        return solver(point, 1)
+    if "fork" not in multiprocessing.get_all_start_methods():
+        return None
+    context, (mark, marks) = multiprocessing.get_context("fork"), reaper.marked()
+    receiving, sending = context.Pipe(duplex=False)
+
+    def answer() -> None:
+        os.environ.update(marks)
+        sending.send(solver(point, 1))
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of other threads
+        (child := context.Process(target=answer, daemon=True)).start()
+    sending.close()
+    try:
+        return receiving.recv() if receiving.poll(solver.timeout) else None
+    except EOFError:
+        return None
+    finally:
+        reaper.end(mark, child.pid)
+        child.join()
+        reaper.release(mark)

@@ -16,6 +16,7 @@ from queue import SimpleQueue
 from typing import IO, Any
 
 from pymc_reliability.errors import ReliabilityError
+from pymc_reliability.solvers.workers import reaper
 from pymc_reliability.solvers.workers.serialisation import Serialised
 
 type Arguments = tuple[Any, ...] | None
@@ -88,11 +89,12 @@ class Processes:
 
 class _Process:
     def __init__(self, environment: Mapping[str, str]) -> None:
+        self._mark, marks = reaper.marked()
         self._popen = subprocess.Popen(
             [sys.executable, "-P", "-c", _START, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**os.environ, **environment},
+            env={**os.environ, **environment, **marks},
             start_new_session=True,
         )
         self._loaded: bytes | None = None
@@ -147,19 +149,12 @@ class _Process:
     def kill(self) -> None:
         if not self._killed:
             self._killed = True
-            _kill_group(self._popen.pid)
+            reaper.end(self._mark, self._popen.pid if self._popen.poll() is None else None)
 
     def release(self) -> None:
         with suppress(OSError), self._popen:  # closes the pipes and waits
             pass
-
-
-def _kill_group(leader: int) -> None:
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True)
-    else:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(leader, signal.SIGKILL)
+        reaper.release(self._mark)
 
 
 def serve() -> None:
@@ -190,5 +185,5 @@ def _listen(requests: IO[bytes], inbox: SimpleQueue[Any]) -> None:
     try:
         while True:
             inbox.put(pickle.load(requests))
-    finally:  # the parent is gone
-        _kill_group(os.getpid())
+    finally:  # the parent is gone, and its watcher ends whatever this process started
+        os._exit(1)

@@ -14,7 +14,7 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
     RangeBounder,
 )
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.problem import GRADIENT_COST
+from pymc_reliability.core.problem import GRADIENT_COST, difference_step
 
 # Descents in each box: from the centre, and from the best points of the screen.
 STARTS = 3
@@ -97,7 +97,10 @@ class BoxSearch(RangeBounder):
         t, value = screen[start], screened[np.arange(len(start)), start]
 
         def is_new(rows: Array) -> Array:
-            repeats = [np.abs(t[rows] - end[rows]).max(axis=1) < 10 * _STEP for end in visited]
+            repeats = [
+                np.abs(t[rows] - end[rows]).max(axis=1) < 10 * max(_STEP, difference_step())
+                for end in visited
+            ]
             return ~np.any(repeats, axis=0) & ~np.isnan(found.best[rows])
 
         reach = np.full((len(t), len(free)), 1.0 if first else 0.25)
@@ -113,7 +116,13 @@ class BoxSearch(RangeBounder):
             if not len(rows := rows[: int(room)]):
                 break
             wide = first and not iteration
-            slope = self._slopes(found, rows, t[rows], value[rows], _FIRST_STEP if wide else _STEP)
+            slope = self._slopes(
+                found,
+                rows,
+                t[rows],
+                value[rows],
+                _FIRST_STEP if wide else max(_STEP, difference_step()),
+            )
             slope, here = np.nan_to_num(slope, posinf=1e150, neginf=-1e150), t[rows][:, free]
             flipped = slope * slopes[rows] < 0
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -122,7 +131,7 @@ class BoxSearch(RangeBounder):
             moves[rows] = np.clip(here - np.sign(slope) * reach[rows], 0, 1) - here
             slopes[rows] = slope
             promise[rows] = np.sum(np.abs(slope * moves[rows]), axis=1)
-            moving = np.abs(moves[rows]).max(axis=1) > _STEP
+            moving = np.abs(moves[rows]).max(axis=1) > max(_STEP, difference_step())
             rows = rows if wide else rows[moving]
             t[np.ix_(rows, free)] += moves[rows]
             t[rows] = np.clip(t[rows], 0, 1)

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
-from pymc_reliability.core.problem import DIFFERENCE_STEP, GRADIENT_COST, Problem
+from pymc_reliability.core.problem import GRADIENT_COST, Problem, difference_step
 from pymc_reliability.estimators.design_points.planes import corner, nearest_failure
 
 # Only the likeliest cut sets are refined.
@@ -51,8 +51,8 @@ class Planes:
                 views = (self.problem.view(self.mode(i)) for i in modes)
                 slopes = np.concatenate([view.gradient(u[None], own[:1]) for view in views])
             else:  # one set of differences serves every mode
-                shifted = self.problem.tolerant(u + DIFFERENCE_STEP * np.eye(len(u)))
-                slopes = (shifted[:, modes] - own).T / DIFFERENCE_STEP
+                shifted = self.problem.tolerant(u + difference_step() * np.eye(len(u)))
+                slopes = (shifted[:, modes] - own).T / difference_step()
             sizes = np.linalg.norm(slopes, axis=1)
             return np.column_stack([slopes, own - slopes @ u]) / sizes[:, None], sizes
 

@@ -1,0 +1,1 @@
+"""Solvers that the user runs by hand, through a CSV file."""

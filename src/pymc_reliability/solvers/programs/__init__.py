@@ -1,0 +1,1 @@
+"""Programs with an input deck, as black boxes."""
