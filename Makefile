@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint notebooks validate bench release-check
+.PHONY: demo test lint notebooks validate bench calculix slurm release-check
 
 demo: .venv/.core
 	mkdir -p out
@@ -30,6 +30,14 @@ validate: .venv/.dev
 bench: .venv/.dev .venv/.bench
 	$(BIN)/python scripts/run_studies.py benchmarks $(ONLY)
 
+calculix: .venv/.core
+	scripts/install-packages ccx calculix-ccx
+	$(BIN)/python -m validation.on_calculix
+
+slurm: .venv/.queues
+	scripts/install-packages slurmd slurmctld slurmd slurm-client munge
+	$(BIN)/python -m validation.on_slurm
+
 release-check: .venv/.dev
 	$(BIN)/python scripts/check_release.py
 
@@ -40,6 +48,6 @@ $(BIN)/python:
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev .venv/.bench .venv/.queues: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
 	touch $@ .venv/.core

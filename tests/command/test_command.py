@@ -211,3 +211,34 @@ def test_a_dask_cluster_gives_the_same_result(command):
         code, result = command(f"{line} --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks > 0
     assert (code, result["pf"]) == (0, command(line)[1]["pf"])
+
+
+def test_a_hand_off_has_its_own_exit_code(command):
+    write('pm.Deterministic("g", limit - pmr.handoff("points.csv")(pm.Normal("x")))')
+    code, output = command("run model.py")
+    assert (code, output["status"]) == (5, "awaiting_outputs")
+    assert Path("points.csv").read_text().startswith("id,x,output")
+
+
+def test_a_write_that_fails_keeps_the_old_file_and_the_result(command, monkeypatch):
+    def replace(path, target):
+        if target.name == "result.nc":
+            raise OSError(28, "No space left on device")
+        path.rename(target)
+
+    write(PLANE)
+    Path("result.nc").write_text("old")
+    monkeypatch.setattr(Path, "replace", replace)
+    code, output = command("run model.py --method form --out result.nc")
+    [rescued] = Path().glob("result-*.nc")
+    assert code == 2 and Path("result.nc").read_text() == "old" and not list(Path().glob(".*"))
+    assert output["method"] == "form"
+    assert float(pmr.load(rescued).estimate["beta"]) == pytest.approx(3)
+
+
+def test_a_solver_that_changes_folder_does_not_move_the_outputs(command, tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    solver = f"pmr.blackbox(lambda x: os.chdir({str(tmp_path / 'elsewhere')!r}) or x)"
+    write(f'pm.Deterministic("g", limit - {solver}(pm.Normal("x")))', before="import os")
+    assert command("run model.py --method form --out result.nc --checkpoint run.ckpt")[0] == 0
+    assert (tmp_path / "result.nc").exists() and not list((tmp_path / "elsewhere").iterdir())

@@ -14,7 +14,7 @@ from pymc_reliability.graph.model_function import GraphLimitState
 from scripts.write_checkpoints import FOLDER, LOADS, Hypot, answered_batches, estimate
 
 # A resumed run may compute a few saved points again, to see that the solver is the same.
-SPOT_CHECKS = 4
+SPOT_CHECKS = 6
 ITS_OWN_PYTHON = pytest.mark.skipif(
     sys.version_info[:2] != (3, 12),
     reason="format 1 knows a law by its bytecode, and this file was written by Python 3.12",

@@ -13,7 +13,7 @@ from pymc_reliability.graph.sizing import sizing_sources
 
 
 class _Store(dict[Hashable, Any]):
-    """It lives on the model, so that both are freed together, but is not pickled or copied with it."""
+    """It lives on the model, so both are freed together, but is not pickled or copied with it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, ()

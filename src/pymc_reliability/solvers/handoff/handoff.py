@@ -93,6 +93,6 @@ def _columns(names: Sequence[str], shapes: Sequence[Shape]) -> list[str]:
 
 
 def _harmless(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula, whichever way it splits the line."""
+    """A spreadsheet would run a cell that begins like a formula, however it splits the line."""
     name = "".join(x if x.isprintable() and x not in ',;|"' else "_" for x in name).strip()
     return name if name[:1].isalnum() or name.startswith("_") else f"_{name}"

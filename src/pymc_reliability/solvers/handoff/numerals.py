@@ -9,7 +9,8 @@ from pymc_reliability.solvers.handoff.table import plain
 # For each decimal mark: the whole part, perhaps in groups of three; the fraction; the exponent.
 _FORMS = {
     mark: re.compile(
-        rf"([-+]?(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d*))(?:[{mark}](\d*))?(?:[ed]([-+]?\d{{1,3}}))?"
+        rf"([-+]?(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d*))"
+        rf"(?:[{mark}](\d*))?(?:[ed]([-+]?\d{{1,3}}))?"
     )
     for mark, group in (".,", ",.")
 }

@@ -44,11 +44,8 @@ class Sheet:
 
     def __init__(self, handoff: Handoff) -> None:
         assert handoff.input_names is not None
-        self._path, self._inputs, self._outputs = (
-            handoff.path,
-            handoff.input_names,
-            handoff.output_names,
-        )
+        self._path = handoff.path
+        self._inputs, self._outputs = handoff.input_names, handoff.output_names
         self._content = self._read()
         self._table = Table(self._path, [ID, *self._inputs, *self._outputs], [])
         if self._content.strip():
@@ -99,7 +96,7 @@ class Sheet:
             self._rows[label], self._typed[label] = row, np.array(values)
 
     def _number(self, row: Row, cell: str, own_marks: set[str], other_marks: set[str]) -> float:
-        """The outputs' own decimal marks may settle a doubt, and the inputs' only toward a fraction."""
+        """The outputs' decimal marks may settle a doubt, and the inputs' only toward a fraction."""
         if plain(cell) in _FAILED:
             return np.nan
         if not (found := readings(cell)):

@@ -223,7 +223,7 @@ def run_task(serialised: Serialised, task: Any) -> Any:
 
 
 def as_in_this_process(solver: Solver, point: Sequence[Array]) -> Answer | None:
-    """With a time limit, by a copy of this process that can be killed; None if that cannot be had."""
+    """With a time limit, by a copy of this process that can be killed, or None if none answers."""
     if solver.timeout is None:
         return solver(point, 1)
     if "fork" not in multiprocessing.get_all_start_methods():

@@ -1,8 +1,8 @@
 """Ends all that a call has started, even after the process that made the call is gone.
 
 Each child gets a mark in its environment, which its own children inherit. So they are found even if
-they have left its process group or lost their parent. This file also runs by itself, as the watcher,
-and so imports nothing of the package.
+they have left its process group or lost their parent. This file also runs by itself, as the
+watcher, and so imports nothing of the package.
 """
 
 import atexit
@@ -25,6 +25,7 @@ _SWEEPS = 10
 _numbers, _lock = itertools.count(), threading.Lock()
 # By the process that started it, since a forked child must have its own.
 _watchers: dict[int, subprocess.Popen[bytes]] = {}
+_in_use: set[str] = set()
 
 
 def _own_mark() -> str:
@@ -47,9 +48,6 @@ def marked() -> tuple[str, dict[str, str]]:
         mark = f"{own}{next(_numbers)}>"
         _in_use.add(mark)
     return mark, {_MARKS: os.environ.get(_MARKS, "") + mark}
-
-
-_in_use: set[str] = set()
 
 
 def release(mark: str) -> None:

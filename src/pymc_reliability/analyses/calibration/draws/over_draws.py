@@ -61,8 +61,8 @@ class DrawFunction(Protocol):
 class OverDraws(LimitState):
     """A limit state whose last input picks one of the draws in ``order``.
 
-    They are equally likely, unless they have ``masses``.     Any order gives the same pf. One from mild
-    to severe lets an estimator steer toward failure.
+    They are equally likely, unless they have ``masses``. Any order gives the same pf. One from
+    mild to severe lets an estimator steer toward failure.
     """
 
     function: DrawFunction
