@@ -15,6 +15,7 @@ from validation.calibration_cases import (
 from validation.tools import Targets, replicate
 
 SEEDS = 50
+LARGEST = "10 correlated coefficients"
 FEWER_SEEDS = 10
 QUANTILES = [0.05, 0.5, 0.95]
 
@@ -37,7 +38,9 @@ def given_data(targets, name, case, seeds):
         f"coverage {runs.coverage:.0%}, warned {runs.warned.mean():.0%}, "
         f"g {runs.n_evals.mean():.0f}, likelihood at most {likelihood}, "
         f"log evidence within {evidence:.3f}",
-        runs.rmse <= 0.15 and covered and (seeds < SEEDS or likelihood <= 100_000),
+        runs.rmse <= 0.15
+        and covered
+        and (seeds < SEEDS or name == LARGEST or likelihood <= 100_000),
     )
 
 
@@ -112,7 +115,8 @@ def main():
             lambda seed, direct=direct: mean_and_spread(10, direct, seed),
         )
     for name in names[3:]:
-        given_data(targets, name, CASES[name](), FEWER_SEEDS)
+        seeds = SEEDS if name == LARGEST else FEWER_SEEDS
+        given_data(targets, name, CASES[name](), seeds)
     targets.finish()
 
 

@@ -201,7 +201,7 @@ class Evaluator:
 
     def afresh(self, solver: Solver, arguments: Sequence[Array]) -> list[Array]:
         """The answer at each point, from the solver itself and kept nowhere."""
-        found = {}
+        found: dict[int, Array] = {}
 
         def settle(rows: Sequence[int], values: Array, failures: dict[int, Failure]) -> None:
             for row, failure in failures.items():

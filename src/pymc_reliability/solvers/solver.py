@@ -125,7 +125,8 @@ class Solver:
     @property
     def declared(self) -> dict[str, str]:
         """What a checkpoint must match, apart from its answers."""
-        own = self.function.identity() if isinstance(self.function, ManagedFunction) else {}
+        function: object = self.function
+        own = function.identity() if isinstance(function, ManagedFunction) else {}
         return own | ({} if self.version is None else {"its version": str(self.version)})
 
     @property

@@ -65,7 +65,8 @@ class Runtime:
         evaluator = self._evaluator
         if self.solvers and self._expects_failures:
             evaluator.patience = _LONG_PATIENCE
-        managed = [x.function for x in self.solvers if isinstance(x.function, ManagedFunction)]
+        functions: list[object] = [solver.function for solver in self.solvers]
+        managed = [each for each in functions if isinstance(each, ManagedFunction)]
         for function in managed:
             function.begin_run()
         with ExitStack() as stack:

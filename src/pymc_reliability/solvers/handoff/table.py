@@ -78,7 +78,7 @@ def read_table(path: Path, content: bytes, needed: Sequence[str]) -> Table:
 
 def _decoded(path: Path, content: bytes) -> str:
     encoding = next((each for mark, each in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         encoding = (
             "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
         )

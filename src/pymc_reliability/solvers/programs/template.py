@@ -29,7 +29,7 @@ class Placeholder(NamedTuple):
     """``place`` says where it stands, for messages."""
 
     name: str
-    index: tuple[int, ...]
+    indices: tuple[int, ...]
     specification: str
     place: str
 

@@ -118,7 +118,9 @@ class BridgedPosterior:
         smooth = _smooth_shares(average.severity, draws.masses, carriers, shares)
         ratios = draws.masses_without @ (smooth / np.maximum(draws.masses, TINY))
         # The groups show the error of the smooth part, and the draws' own shares the rest.
-        variance = (GROUPS - 1) * ratios.var() + _KINSHIP * max(carried - smooth @ smooth, 0.0)
+        variance = (GROUPS - 1) * ratios.var() + _KINSHIP * max(
+            carried - float(smooth @ smooth), 0.0
+        )
         effective = 1 / max(carried, 1 / len(smooth))
         return Found(average, function, draws, effective, float(np.sqrt(variance)))
 
