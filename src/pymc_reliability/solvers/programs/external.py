@@ -153,12 +153,12 @@ def _check_inputs(program: Program, inputs: dict[str, Variable]) -> None:
         if each.name not in inputs:
             raise InputError(f"No value is given for {each.place}. Pass {each.name}=.")
         shape = inputs[each.name].type.shape
-        if len(each.index) != len(shape):
+        if len(each.indices) != len(shape):
             raise InputError(
                 f"{each.place} needs {len(shape)} indices to pick one number, since '{each.name}' "
                 f"has {len(shape)} dimensions."
             )
-        if any(n is not None and not -n <= i < n for i, n in zip(each.index, shape, strict=True)):
+        if any(n is not None and not -n <= i < n for i, n in zip(each.indices, shape, strict=True)):
             raise InputError(f"{each.place} is beyond the shape of '{each.name}', {shape}.")
     if unused := [name for name in inputs if name not in program.names]:
         raise InputError(

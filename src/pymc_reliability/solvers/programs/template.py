@@ -34,7 +34,7 @@ class Placeholder(NamedTuple):
     place: str
 
     def filled(self, values: Mapping[str, Any]) -> str:
-        value = np.asarray(values[self.name])[self.index].item()
+        value = np.asarray(values[self.name])[self.indices].item()
         if self.specification.endswith("d") and value == int(value):
             value = int(value)
         text = format(int(value) if isinstance(value, bool) else value, self.specification)
