@@ -5,65 +5,45 @@ much acceleration of the body at any time in 5 s. Units are N, kg, m and s.
 pf runs from 6.86e-3, at (400, 1600), to 0.01625, at (600, 2200).
 """
 
-from functools import cache
-
-import numba
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 import pymc_reliability as pmr
 
 TIME_STEP, STEPS, SPEED = 0.005, 1000, 10
+# As the problem is stated. They keep 97% of the road's variance.
 ROAD_TERMS = 50
 TRAVEL_LIMIT, ACCELERATION_LIMIT = 0.0035, 0.028
 
 
-@cache
-def road_shapes():
-    """The leading Karhunen-Loève terms of a road with a squared-exponential covariance."""
-    distance = SPEED * TIME_STEP * np.arange(STEPS + 1)
-    variances, shapes = np.linalg.eigh(1e-6 * np.exp(-((distance[:, None] - distance) ** 2)))
-    shapes, variances = shapes[:, : -ROAD_TERMS - 1 : -1], variances[: -ROAD_TERMS - 1 : -1]
-    return shapes * np.sign(shapes[0]) * np.sqrt(variances)
-
-
-def state_matrices(ks, cs, ms, mu, kt):
+def state_matrix(ks, cs, ms, mu, kt):
     """For suspension travel, tyre deflection and the velocities of body and wheel."""
-    zero, one = np.zeros_like(ks), np.ones_like(ks)
-    rows = [
-        [zero, zero, one, -one],
-        [zero, zero, zero, one],
-        [-ks / ms, zero, -cs / ms, cs / ms],
-        [ks / mu, -kt / mu, cs / mu, -cs / mu],
-    ]
-    return np.moveaxis(rows, -1, 0)
+    body = pt.stack([-ks, 0.0, -cs, cs]) / ms
+    wheel = pt.stack([ks, -kt, cs, -cs]) / mu
+    return pt.stack([pt.as_tensor([0.0, 0, 1, -1]), pt.as_tensor([0.0, 0, 0, 1]), body, wheel])
+
+
+def impulse_response(matrix):
+    """The state after each step, when the road rises at a unit speed during the first."""
+    mean_growth = np.eye(4)
+    for order in range(9, 1, -1):  # the series of (exp(A) - 1)/A
+        mean_growth = np.eye(4) + matrix @ mean_growth * TIME_STEP / order
+    transition = np.eye(4) + matrix @ mean_growth * TIME_STEP
+    states = -TIME_STEP * mean_growth[:, 1:2]  # a rising road shortens the tyre
+    for _ in range(STEPS.bit_length()):
+        states = pt.concatenate([states, transition @ states], axis=1)
+        transition = transition @ transition
+    return states[:, :STEPS]
 
 
 def peak_utilisation(ks, cs, ms, mu, kt, road):
     """The largest response over its limit. Each step is exact, as the road is linear over it."""
-    rates, modes = np.linalg.eig(state_matrices(ks, cs, ms, mu, kt))
-    decay = np.exp(rates * TIME_STEP)
-    # The road's velocity shortens the tyre.
-    forcing = -np.linalg.inv(modes)[:, :, 1] * (decay - 1) / rates
-    travel = modes[:, 0] * forcing / TRAVEL_LIMIT
-    acceleration = modes[:, 2] * rates * forcing / ACCELERATION_LIMIT
-    velocity = road @ np.diff(road_shapes(), axis=0).T / TIME_STEP
-    return _march(*(x.astype(complex) for x in (decay, travel, acceleration)), velocity)
-
-
-@numba.njit
-def _march(decay, travel, acceleration, velocity):
-    peaks = np.zeros(len(velocity))
-    for car in range(len(velocity)):
-        state = np.zeros(4, np.complex128)
-        for rate in velocity[car]:
-            first = second = 0.0
-            for mode in range(4):
-                state[mode] = decay[car, mode] * state[mode] + rate
-                first += (travel[car, mode] * state[mode]).real
-                second += (acceleration[car, mode] * state[mode]).real
-            peaks[car] = max(peaks[car], abs(first), abs(second))
-    return peaks
+    matrix = state_matrix(ks, cs, ms, mu, kt)
+    states, rise = impulse_response(matrix), pt.diff(road) / TIME_STEP
+    travel = pt.signal.convolve1d(rise, states[0])[:STEPS]
+    acceleration = pt.signal.convolve1d(rise, matrix[2] @ states)[:STEPS]
+    return pt.maximum(abs(travel) / TRAVEL_LIMIT, abs(acceleration) / ACCELERATION_LIMIT).max()
 
 
 def build_model():
@@ -75,7 +55,8 @@ def build_model():
         ms = pm.Normal("ms", 325, 3.25)
         mu = pm.Normal("mu", 65, 6.5)
         kt = pmr.from_moments("kt", pm.LogNormal, mean=2325, sd=232.5)
-        road = pm.Normal("road", shape=ROAD_TERMS)
-        utilisation = pmr.blackbox(peak_utilisation, vectorized=True)
-        pm.Deterministic("g", 1 - utilisation(ks, cs, ms, mu, kt, road))
+        distance = SPEED * TIME_STEP * np.arange(STEPS + 1)
+        roughness = 1e-6 * pm.gp.cov.ExpQuad(1, ls=np.sqrt(0.5))
+        road = pmr.RandomField("road", distance, roughness, terms=ROAD_TERMS)
+        pm.Deterministic("g", 1 - peak_utilisation(ks, cs, ms, mu, kt, road))
     return model

@@ -4,6 +4,7 @@ from .analyses.calibration.new_observation import new_observation as new_observa
 from .analyses.calibration.observations import observe_inequality as observe_inequality
 from .analyses.curves.integrate import integrate as integrate
 from .analyses.curves.lifetime import lifetime as lifetime
+from .analyses.curves.passage.first_passage import first_passage as first_passage
 from .analyses.curves.pf_curve import pf_curve as pf_curve
 from .analyses.curves.reference_period import change_reference_period as change_reference_period
 from .analyses.curves.tail_cdf import tail_cdf as tail_cdf
@@ -40,6 +41,8 @@ from .inputs.copulas.elliptical import StudentTCopula as StudentTCopula
 from .inputs.empirical import Empirical as Empirical
 from .inputs.extremes import GEV as GEV
 from .inputs.extremes import GeneralizedPareto as GeneralizedPareto
+from .inputs.fields.random_field import RandomField as RandomField
+from .inputs.fields.spectral_process import SpectralProcess as SpectralProcess
 from .inputs.gumbel import GumbelMin as GumbelMin
 from .inputs.marginal import Marginal as Marginal
 from .inputs.moments import from_moments as from_moments
@@ -56,6 +59,7 @@ from .plots.lifetime import plot_states as plot_states
 from .plots.lifetime import plot_time_effects as plot_time_effects
 from .plots.parametric import plot_membership as plot_membership
 from .plots.parametric import plot_pf_function as plot_pf_function
+from .plots.passage import plot_first_passage as plot_first_passage
 from .plots.pf import plot_pf as plot_pf
 from .plots.sensitivity import plot_sensitivity as plot_sensitivity
 from .plots.systems import plot_modes as plot_modes

@@ -8,8 +8,7 @@ from models import quarter_car, shallow_foundation
 
 def test_quarter_car_against_scipys_simulation():
     ks, cs, ms, mu, kt = 480.0, 1900.0, 325.0, 60.0, 2400.0
-    road = np.random.default_rng(0).normal(size=50)
-    height = quarter_car.road_shapes() @ road
+    height = 1e-3 * np.sin(np.arange(1001) / 30 + 1) ** 3
     body = np.array([-ks, ks, -cs, cs]) / ms
     wheel = np.array([ks, -ks - kt, cs, -cs]) / mu
     system = (
@@ -19,19 +18,17 @@ def test_quarter_car_against_scipys_simulation():
         [[0], [0]],
     )
     response = signal.lsim(system, height, 0.005 * np.arange(1001), [height[0], height[0], 0, 0])[1]
-    found = quarter_car.peak_utilisation(*np.array([[ks, cs, ms, mu, kt]]).T, road[None])
-    assert found[0] == pytest.approx(np.abs(response).max(), rel=1e-8)
+    found = quarter_car.peak_utilisation(*np.array([ks, cs, ms, mu, kt]), height)
+    assert found.eval(mode="FAST_COMPILE") == pytest.approx(np.abs(response).max(), rel=1e-8)
 
 
 def test_quarter_car_bounds():
     settings = {"max_evals": 20_000, "target_cov": None, "progressbar": False}
     with quarter_car.build_model():
-        runs = [pmr.bounds("g", random_seed=seed, **settings)["estimate"] for seed in range(5)]
+        runs = [pmr.bounds("g", random_seed=seed, **settings)["estimate"] for seed in range(3)]
     errors = np.array([np.abs(run["pf"] / [6.856e-3, 0.01625] - 1) / run["cov"] for run in runs])
-    assert all((run["cov"] < 0.15).all() and run["n_evals"] <= 20_000 for run in runs)
-    assert np.all(errors[:, 1] < 3.5)
-    # The least pf is now and then looked for in the wrong place (docs/hyperparameters.md).
-    assert np.sum(errors[:, 0] < 3.5) >= 4
+    assert all((run["cov"] < 0.05).all() and run["n_evals"] <= 20_000 for run in runs)
+    assert np.all(errors < 3.5)
 
 
 def test_foundation_under_a_load_of_full_width_is_in_one_dimensional_compression():

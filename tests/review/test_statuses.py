@@ -94,6 +94,11 @@ def unconfirmed():
         return pmr.estimate(pt.switch(abs(total - 4) < 1e-4, -1.0, 1.0), max_evals=3000, **QUIET)
 
 
+def coarse_steps():
+    with pm.Model():
+        return pmr.first_passage(4 - pm.Normal("x", shape=100), **QUIET)
+
+
 def heavy_weights():
     """Twenty draws cannot have an effective size of 25."""
     return estimate(lambda x: 3 - x, pmr.Importance(draws=5), chains=4)
@@ -187,6 +192,7 @@ PROVOKED = {
     "missed_region": missed_region,
     "estimates_disagree": estimates_disagree,
     "unconfirmed": unconfirmed,
+    "coarse_steps": coarse_steps,
     "heavy_weights": heavy_weights,
     "not_converged": not_converged,
     "unresolved_images": unresolved_images,

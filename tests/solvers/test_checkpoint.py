@@ -235,7 +235,7 @@ def test_a_mended_solver_goes_on_from_the_failure(model_of, run, path):
         return 2 - x1
 
     resumed = run(model_of(solver, recheck=True), "monte_carlo", checkpoint=path)
-    assert 601 < len(calls) <= 601 + RECHECKS  # the failed point is tried again
+    assert 1201 < len(calls) <= 1201 + RECHECKS  # the failed point is tried again
     assert resumed.identical(run(model_of(solver), "monte_carlo"))
 
 

@@ -12,8 +12,8 @@ from scipy.stats import norm
 
 from pymc_reliability.analyses.systems.focal_boxes.max_min import greatest
 from pymc_reliability.analyses.systems.gates import Gate
-from pymc_reliability.analyses.systems.linearity import is_linear
 from pymc_reliability.analyses.systems.mode_bounds.formulas import both_fail, ditlevsen, frechet
+from pymc_reliability.graph.linearity import is_linear
 from pymc_reliability.graph.model_function import model_function
 
 NESTED = Gate("g", 1, (Gate("a", 2, (0, 1)), Gate("b", 2, (2, 3, 4))))

@@ -17,6 +17,7 @@ VERBS = (
     "pf_posterior",
     "pf_curve",
     "tail_cdf",
+    "first_passage",
     "system_bounds",
 )
 
@@ -83,7 +84,7 @@ def _question(add: Any) -> None:
     add("--span", type=float, nargs=2, metavar=("FROM", "TO"), help="its range")
     add("--posterior", type=Path, metavar="FILE", help="a calibration saved as netCDF")
     add("--over", nargs="+", metavar="NAME", help="calibrated parameters, for pf_posterior")
-    add("--p-min", type=float, metavar="P", help="how far down to go, for tail_cdf")
+    add("--p-min", type=float, metavar="P", help="how far down, for tail_cdf and first_passage")
     add("--on-error", choices=["raise", "bound"], help="what to do where g has no value")
     add("--sensitivity", action="store_true", help="after estimate, rank inputs and parameters")
     add("--option", help="any other argument of the verb; may be repeated", **pair)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint, Estimate
+from pymc_reliability.core.series import Series
 from pymc_reliability.core.states import NO_STATES, States
 
 if TYPE_CHECKING:
@@ -94,6 +95,11 @@ class LimitState(ABC):
 
     @property
     def system(self) -> "System | None":
+        return None
+
+    @property
+    def series(self) -> Series | None:
+        """Its many modes, if it has them. A wrapper may change g, so none passes these on."""
         return None
 
     @property

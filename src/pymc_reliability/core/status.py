@@ -25,6 +25,7 @@ type Status = Literal[
     "poor_r_hat",
     "data_not_used",
     "unconfirmed",
+    "coarse_steps",
 ]
 
 

@@ -26,6 +26,7 @@ from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
+from pymc_reliability.estimators.series import by_modes
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Round
 
 # A fall-back shares its evaluations among runs of at least this many draws a level.
@@ -51,6 +52,8 @@ class Auto(Method):
     def run(
         self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
     ) -> Estimate:
+        if law.is_standard_normal and (found := by_modes(rng, problem, Importance.name, budget)):
+            return found
         survey = law.survey(rng, problem, budget)
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, law, budget)

@@ -81,6 +81,7 @@ class Lowering:
         self.u = pt.dvector("u")
         self.dim = 0
         self.blocks: list[Block] = []
+        self.scores: dict[Block, Variable] = {}
         self.requirements: list[Requirement] = []
         self.name = "an unnamed distribution"
         self.given = set(replace or ())
@@ -215,10 +216,11 @@ class Lowering:
         self._own_blocks.append(block)
         self.dim = block.columns.stop
         require_memory(100 * self.dim, f"'{self.name}' has shape {shape}", "Use fewer inputs.")
-        if not shape:
-            return self.u[block.start]
-        columns = self.u[block.columns]
-        return pt.specify_shape(columns.reshape(shape) if len(shape) > 1 else columns, shape)
+        z = self.u[block.columns if shape else block.start]
+        if shape:
+            z = pt.specify_shape(z.reshape(shape) if len(shape) > 1 else z, shape)
+        self.scores[block] = z
+        return z
 
     def require(self, text: str, holds: Variable) -> None:
         self.requirements.append(Requirement(self.name, text, pt.all(holds)))

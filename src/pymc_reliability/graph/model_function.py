@@ -15,6 +15,7 @@ from pytensor.scan.op import Scan
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import LimitState, SearchHints, System
+from pymc_reliability.core.series import Series
 from pymc_reliability.core.states import States
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_INPUTS
@@ -31,6 +32,7 @@ from pymc_reliability.graph.enclosures.interval_function import IntervalFunction
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.enclosures.rules import NoEnclosure
 from pymc_reliability.graph.lowering import Lowering, shape_of
+from pymc_reliability.graph.series import SeriesGraph
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import structure_of
 from pymc_reliability.graph.traversal import depends_on, operations, runs_users_code
@@ -123,6 +125,7 @@ class ModelFunction:
                 "branches",
                 "is_cheap",
                 "enclosure",
+                "series",
             ):
                 own.__dict__.pop(derived, None)
             own.name, own.structure, own.expression = label, None, self._guarded(mode)
@@ -145,6 +148,11 @@ class ModelFunction:
     def branches(self) -> BranchMargins:
         draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
         return BranchMargins(self.inputs, self.value, draws)
+
+    @cached_property
+    def series(self) -> SeriesGraph | None:
+        valid = [requirement.holds for requirement in self._random_requirements]
+        return SeriesGraph.of(self.inputs, self.value, valid, self.lowering)
 
     @cached_property
     def enclosure(self) -> IntervalFunction | None:
@@ -271,6 +279,13 @@ class GraphLimitState(LimitState):
         if (structure := self.function.structure) is None:
             return None
         return structure.system(self.margins, self.mode, self.function.calls_solver)
+
+    @property
+    def series(self) -> Series | None:
+        graph = self.function.series
+        if graph is None or len(self.function.states):
+            return None
+        return graph.series(self._arguments, self.dim, self.backend)
 
     @property
     def hints(self) -> SearchHints:

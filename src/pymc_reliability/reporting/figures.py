@@ -14,6 +14,7 @@ from pymc_reliability.errors import InputError
 # In the order shown. A plot that does not suit a result refuses it with an InputError.
 _CAPTIONS = {
     "plot_lifetime": "pf year by year.",
+    "plot_first_passage": "The probability of having failed by each time, and the hazard rate.",
     "plot_curve": "The curve, with its interval and the values that were simulated.",
     "plot_membership": "The membership function of pf.",
     "plot_pf_function": "pf over the ranges of the parameters.",
@@ -28,7 +29,7 @@ _CAPTIONS = {
     "plot_sensitivity": "What drives pf, with two standard errors.",
 }
 # Their own plots already show all that plot_pf would.
-_CURVES = ("lifetime", "pf_curve", "tail_cdf")
+_CURVES = ("first_passage", "lifetime", "pf_curve", "tail_cdf")
 
 
 class Picture(NamedTuple):

@@ -52,7 +52,9 @@ def measurements(dt: xr.DataTree) -> Iterator[Measurement]:
 
 def _whole(dt: xr.DataTree) -> Iterator[Measurement]:
     settings, estimate = json.loads(dt.attrs.get("settings", "{}")), dt["estimate"]
-    cov = estimate["cov"].where(np.isfinite(estimate["cov"]) & (estimate["pf"] > 0))
+    # A curve over time is not asked to be precise below its p_min.
+    least = settings["p_min"] if dt.attrs["kind"] == "first_passage" else 0.0
+    cov = estimate["cov"].where(np.isfinite(estimate["cov"]) & (estimate["pf"] > least))
     if cov.notnull().any():
         worst = cov[cov.argmax(cov.dims)] if cov.dims else cov
         where = ", ".join(f"{dim} {shown(worst[dim].item())}" for dim in cov.dims)

@@ -24,6 +24,8 @@ LIBRARY = "pymc_reliability"
 FAILURE_DRAWS = 1000
 # Larger weighted samples are thinned, which keeps a saved result to a few megabytes.
 WEIGHTED_NUMBERS = 2**19
+# A model with fields or long histories keeps fewer points still, to about this size of a group.
+_MOST_NUMBERS = 2**21
 
 BOUNDS = ["lower", "upper"]
 BOUND_COORDS = {"bound": BOUNDS}
@@ -145,7 +147,9 @@ def groups_of(
     if len(estimate.sample):
         groups["failure"] = _failure_group(rng, estimate, naming)
         if weighted_numbers:
-            rows = max(weighted_numbers // estimate.sample.u.shape[1], 500)
+            width = _numbers_per_point(estimate, naming)
+            least = np.clip(_MOST_NUMBERS // (width + estimate.sample.u.shape[1]), 100, 500)
+            rows = max(weighted_numbers // estimate.sample.u.shape[1], int(least))
             groups |= _weighted_groups(estimate.sample.thinned(rng, rows), naming)
     if estimate.design_points:
         groups |= _design_groups(estimate, naming)
@@ -181,12 +185,17 @@ def _with_limit_state(naming: Naming, u: Array, g: Array) -> dict[str, Array]:
     return values
 
 
+def _numbers_per_point(estimate: Estimate, naming: Naming) -> int:
+    return 1 + sum(np.size(x) for x in naming.physical(estimate.sample.u[:1]).values())
+
+
 def _failure_group(rng: np.random.Generator, estimate: Estimate, naming: Naming) -> xr.Dataset:
     """Equally weighted draws from each run that found a failure."""
     sample, modes = estimate.sample, estimate.modes
     chains = np.flatnonzero(np.bincount(sample.run, sample.weight))
     members = [np.flatnonzero(sample.run == chain) for chain in chains]
-    size = min(FAILURE_DRAWS, max(len(rows) for rows in members))
+    affordable = max(_MOST_NUMBERS // (len(chains) * _numbers_per_point(estimate, naming)), 25)
+    size = min(FAILURE_DRAWS, affordable, max(len(rows) for rows in members))
     # Relatives stay side by side, so that ArviZ's effective size sees their likeness.
     picks = [own[resample(rng, sample.weight[own], size)] for own in members]
     rows = np.concatenate([own[np.argsort(sample.family[own], kind="stable")] for own in picks])

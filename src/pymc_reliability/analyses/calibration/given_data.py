@@ -25,7 +25,13 @@ from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawF
 from pymc_reliability.analyses.calibration.draws.given_posterior import estimate_given_posterior
 from pymc_reliability.analyses.calibration.gradients.bridged import BridgedPosterior
 from pymc_reliability.analyses.calibration.gradients.given_fit import result_of
-from pymc_reliability.analyses.calibration.gradients.nuts import PosteriorFit, from_user, sampled
+from pymc_reliability.analyses.calibration.gradients.nuts import (
+    SEPARATE_MODES,
+    PosteriorFit,
+    from_user,
+    in_highest_mode,
+    sampled,
+)
 from pymc_reliability.analyses.calibration.gradients.unconstrained import (
     NoGradient,
     UnconstrainedModel,
@@ -130,8 +136,10 @@ def _by_gradients(session: Session, fit: Calibration | None) -> tuple[Groups, Es
         return by_tempering(session)
     with session:
         draws = fitted(session, model, fit)
-        if draws.r_hat > 1.5 and tempering_size(session.model, session.g) <= _MOST_IF_MULTIMODAL:
-            return by_tempering(session)
+        if draws.r_hat > SEPARATE_MODES:
+            if tempering_size(session.model, session.g) <= _MOST_IF_MULTIMODAL:
+                return by_tempering(session)
+            draws = in_highest_mode(session.rng.spawn(1)[0], model, draws)
         return result_of(BridgedPosterior(session, model, draws))
 
 

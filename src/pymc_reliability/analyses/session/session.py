@@ -43,6 +43,7 @@ from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
+from pymc_reliability.inputs.fields.record import expansions_under
 from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.solvers.checkpoints.graph_digest import roots_of
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
@@ -81,7 +82,8 @@ class Session:
     ) -> None:
         self.kind = kind
         self.model = find_model(model)
-        self.g = find_limit_state(self.model, g)
+        # Active learning may put a black box in the place of g.
+        self.g = self._own_g = find_limit_state(self.model, g)
         self.method: Method = as_method(method)
         self.executor, self.checkpoint = executor, as_path(checkpoint)
         # The same call must ask for the same points again, so a hand-off needs its seed kept.
@@ -303,7 +305,10 @@ class Session:
         }
         warnings = list(dict.fromkeys(warnings))
         failed, about_failed = self._runtime.report()
-        dt = assemble(groups, root | failed | attrs, warnings, [*notes, *about_failed])
+        shares, about_fields = expansions_under(self._own_g)
+        root |= {"variance_kept": json.dumps(shares)} if shares else {}
+        notes = [*notes, *about_fields, *about_failed]
+        dt = assemble(groups, root | failed | attrs, warnings, notes)
         if warnings:
             warn(" ".join(warning.message for warning in warnings))
         return dt

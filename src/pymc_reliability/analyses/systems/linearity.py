@@ -1,85 +1,20 @@
-"""Prove from the graph that a limit state is linear, and read off its coefficients."""
+"""The modes of a system that are linear, and their coefficients."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import pytensor.scalar as ps
-from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import toposort
-from pytensor.tensor import basic, extra_ops, subtensor
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_reliability.analyses.random_sets.nodes.focal_rules import Between
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import EvaluationError
+from pymc_reliability.graph.linearity import factors_of, is_linear
 from pymc_reliability.graph.model_function import ModelFunction
 
-# These only move, copy or add up their floating-point inputs.
-_REARRANGING = (
-    TypeCastingOp,
-    DimShuffle,
-    Sum,
-    basic.Alloc,
-    basic.ExtractDiag,
-    basic.Join,
-    basic.MakeVector,
-    basic.Split,
-    extra_ops.Repeat,
-    Reshape,
-    SpecifyShape,
-    subtensor.AdvancedIncSubtensor,
-    subtensor.AdvancedSubtensor,
-    subtensor.IncSubtensor,
-    subtensor.Subtensor,
-    ps.Add,
-    ps.Sub,
-    ps.Neg,
-    ps.Identity,
-    ps.Second,
-    ps.Cast,
-)
 
-
-def is_linear(output: Variable, inputs: Sequence[Variable], apart: Sequence[Variable] = ()) -> bool:
-    """Whether ``output`` is certainly an offset plus a linear function of ``inputs`` together.
-
-    The offset may depend on ``apart``, but the coefficients may not.
-    """
-    linear, moving = set(inputs), set(apart)
-    for node in toposort([output], blockers=inputs):
-        if isinstance(node.op, Shape | Shape_i):
-            continue
-        if varying := [x for x in node.inputs if x in linear]:
-            factors = _factors(node, varying[0])
-            if factors is None or any(x in linear or x in moving for x in factors):
-                return False
-            linear.update(node.outputs)
-        elif not moving.isdisjoint(node.inputs):
-            moving.update(node.outputs)
-    return True
-
-
-def _factors(node: Apply, varying: Variable) -> list[Variable] | None:
-    """The inputs that must be held for the node to be linear in the rest; None if it never is."""
-    op = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op
-    op, inputs = getattr(op, "core_op", op), list(node.inputs)
-    if any(getattr(x, "dtype", None) != "float64" for x in node.outputs):
-        return None
-    if isinstance(op, ps.Mul | Dot):
-        inputs.remove(varying)
-        return inputs
-    if isinstance(op, ps.TrueDiv):
-        return inputs[1:]
-    if isinstance(op, ps.Switch):
-        return inputs[:1]
-    if isinstance(op, Between):
-        return inputs[:2] if varying is inputs[2] else inputs[2:]
-    if isinstance(op, _REARRANGING) or (isinstance(op, extra_ops.CumOp) and op.mode == "add"):
-        return [x for x in inputs if not getattr(x, "dtype", "").startswith("float")]  # indices
-    return None
+@factors_of.register
+def _factors_between(op: Between, node: Apply, varying: Sequence[Variable]) -> list[Variable]:
+    return list(node.inputs[:2] if varying[0] is node.inputs[2] else node.inputs[2:])
 
 
 def linear_modes(

@@ -144,7 +144,7 @@ class ImportanceSampler:
                 undefined += self._note_undefined(u, np.isnan(g)) / size
         u, g, weight, place = (np.concatenate(column) for column in zip(*parts, strict=True))
         family = self.rng.permutation(size)[place]
-        kept = _left_by_strata(np.bincount(place, weight, size))
+        kept = left_by_strata(np.bincount(place, weight, size))
         sample = FailureSample(u, g, weight, family, family % self.budget.chains, size, kept)
         self.rounds.append(Round(sample, undefined, density))
         self.proposal.observe(self.rounds[-1])
@@ -269,7 +269,7 @@ class ImportanceSampler:
         return replace(estimate, statistics=estimate.statistics | undefined)
 
 
-def _left_by_strata(weights: Array) -> float:
+def left_by_strata(weights: Array) -> float:
     """Neighbouring draws come from one component, so their differences show the true variance."""
     if len(weights) < 3 or not weights.any():
         return 1.0

@@ -14,6 +14,7 @@ from pytensor.graph.replace import _vectorize_node, vectorize_graph
 from pytensor.scan.op import Scan
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.graph.backends.loops import with_batched_loops
 from pymc_reliability.graph.backends.numpy_backend import (
     NumpyFunction,
     OperationFailed,
@@ -63,7 +64,7 @@ class Batched:
             batched = vectorize_graph(with_independent_rows(inputs, outputs), replace)
         except Exception:  # PyTensor's rules for batching refuse some uses of their operations
             batched = vectorize_graph(all_row_by_row(outputs), replace)
-        rows = self.inputs[0].shape[0]
+        batched, rows = with_batched_loops(batched), self.inputs[0].shape[0]
         self.outputs = [
             new if new.ndim > old.ndim else pt.broadcast_to(new, (rows, *new.shape))
             for new, old in zip(batched, outputs, strict=True)

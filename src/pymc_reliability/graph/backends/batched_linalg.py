@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from pymc_reliability.core.arrays import Array
+
+_LEAST_FFT_LENGTH = 128
 
 
 def cholesky(matrices: Array, lower: bool) -> Array:
@@ -53,3 +56,26 @@ def solve_triangular(a: Array, b: Array, lower: bool, unit_diagonal: bool, b_ndi
         singular = np.any(np.diagonal(a, 0, -2, -1) == 0, axis=-1)
         x = np.where(singular[..., None, None], np.nan, x)
     return x[..., 0] if b_ndim == 1 else x
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """One product on BLAS where a matrix is shared. NumPy would make one for each row."""
+    if min(a.ndim, b.ndim) < 3 or a.ndim != b.ndim or not (a.size and b.size):
+        return np.asarray(np.matmul(a, b))
+    if b.size == b.shape[-2] * b.shape[-1]:
+        product = a.reshape(-1, a.shape[-1]) @ b[(0,) * (b.ndim - 2)]
+        return np.asarray(product.reshape(*a.shape[:-1], -1))
+    if a.size == a.shape[-2] * a.shape[-1]:
+        return matmul(b.mT, a.mT).mT
+    return np.asarray(np.matmul(a, b))
+
+
+def convolve(a: Array, b: Array, full: bool) -> Array:
+    """Along the last axis. An FFT would spread one NaN over its row, and rounds small values."""
+    n, k = sorted((a.shape[-1], b.shape[-1]))
+    if n < _LEAST_FFT_LENGTH or not (np.isfinite(a).all() and np.isfinite(b).all()):
+        each_row = np.vectorize(np.convolve, [float], excluded={"mode"}, signature="(n),(k)->(m)")
+        return np.asarray(each_row(a, b, mode="full" if full else "valid"))
+    length = fft.next_fast_len(n + k - 1, real=True)
+    whole = fft.irfft(fft.rfft(a, length) * fft.rfft(b, length), length)
+    return np.asarray(whole[..., : n + k - 1] if full else whole[..., n - 1 : k])

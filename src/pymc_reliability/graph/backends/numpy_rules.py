@@ -22,6 +22,7 @@ from pytensor.tensor.linalg.solvers.general import Solve
 from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
 from pytensor.tensor.math import Dot, Max, Min, Prod, Sum
 from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.signal.conv import Convolve1d
 from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.subtensor import (
     AdvancedIncSubtensor,
@@ -250,8 +251,16 @@ def _linear_algebra(function: Call, *options: str) -> Rule:
     return rule
 
 
+def _convolution(node: Apply) -> Call | None:
+    *signals, full = node.inputs
+    if not all(full.broadcastable) or any(x.dtype != "float64" for x in signals):
+        return None
+    return lambda a, b, full: batched_linalg.convolve(a, b, bool(np.all(full)))
+
+
 _BATCHED: dict[type, Rule] = {
-    Dot: lambda node: np.matmul if node.outputs[0].dtype == "float64" else None,
+    Dot: lambda node: batched_linalg.matmul if node.outputs[0].dtype == "float64" else None,
+    Convolve1d: _convolution,
     Solve: _linear_algebra(batched_linalg.solve, "b_ndim", "assume_a", "lower"),
     Cholesky: _linear_algebra(batched_linalg.cholesky, "lower"),
     SolveTriangular: _linear_algebra(

@@ -67,7 +67,8 @@ class BridgedPosterior:
         self.bridge = Bridge(rng, self.moves, fit.rows)
         self.evidence = evidence(rng, self.moves, self.bridge.base)
         start = model.vector(model.start)
-        self.modes = other_modes(rng, self.moves, fit.rows, start, self.evidence.log)
+        seen = fit.scattered.thetas[:, -1] if fit.scattered else fit.rows[:0]
+        self.modes = other_modes(rng, self.moves, fit.rows, start, seen, self.evidence.log)
         frame = self.moves.frame.with_moments_of(self.bridge.rungs[0].thetas)
         values = model.constrained(frame.centre[None])
         self._function = GraphDrawFunction.of(

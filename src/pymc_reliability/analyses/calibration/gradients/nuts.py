@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,8 @@ _ATTEMPTS = ((60, 400, 0.8), (150, 800, 0.95), (200, 1600, 0.99))
 _STARTS_TRIED = 50
 # A few divergences in this many draws do not move an average.
 HARMLESS_DIVERGENCES = 0.002
+# Above this R-hat, chains are taken to be in separate modes.
+SEPARATE_MODES = 1.5
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,12 @@ class PosteriorFit:
     divergences: int
     step_size: float = 0.4
     leaps: float = 8.0
+    # The fit whose chains were in separate modes, if these are from the heaviest alone.
+    scattered: "PosteriorFit | None" = None
 
     @cached_property
     def r_hat(self) -> float:
-        return largest_r_hat(self.thetas)
+        return largest_r_hat((self.scattered or self).thetas)
 
     @property
     def rows(self) -> Array:
@@ -74,21 +78,42 @@ def sampled(
         )
         pilots.append(_chain(own, model, start, potential, _WARM_UP, _PILOT_DRAWS, 0.8)[0])
     fit = PosteriorFit(np.array(pilots), 0)
-    for tune, draws, target in _ATTEMPTS:
+    for attempt in _ATTEMPTS:
         report("sampling with NUTS", 0)
-        potential = _potential(frame_of(model, fit))
-        runs = [
-            _chain(own, model, chain[-1], potential, tune, draws, target)
-            for own, chain in zip(rng.spawn(len(pilots)), fit.thetas, strict=True)
-        ]
-        diverging, step_size, leaps = np.concatenate([stats for _, stats in runs]).T
-        thetas, earlier = np.array([thetas for thetas, _ in runs]), fit
-        fit = PosteriorFit(thetas, int(diverging.sum()), np.median(step_size), np.median(leaps))
+        earlier, fit = fit, _continued(rng, model, fit, *attempt)
         # Chains that sit in separate modes will not meet however long they run.
-        is_stuck = min(fit.r_hat, earlier.r_hat) > 1.5
+        is_stuck = min(fit.r_hat, earlier.r_hat) > SEPARATE_MODES
         if is_stuck or not (fit.diverged or fit.r_hat > R_HAT_LIMIT):
             break
     return fit
+
+
+def in_highest_mode(
+    rng: np.random.Generator, model: UnconstrainedModel, fit: PosteriorFit
+) -> PosteriorFit:
+    """All chains go on from the one of highest density, since their numbers say nothing of mass."""
+    heights = [model.log_density(chain[:: 1 + len(chain) // 50])[0].mean() for chain in fit.thetas]
+    best, count = fit.thetas[np.argmax(heights)], len(fit.thetas)
+    parts = best[: len(best) // count * count].reshape(count, -1, model.dim)
+    return replace(_continued(rng, model, PosteriorFit(parts, 0), *_ATTEMPTS[0]), scattered=fit)
+
+
+def _continued(
+    rng: np.random.Generator,
+    model: UnconstrainedModel,
+    fit: PosteriorFit,
+    tune: int,
+    draws: int,
+    target_accept: float,
+) -> PosteriorFit:
+    potential = _potential(frame_of(model, fit))
+    runs = [
+        _chain(own, model, chain[-1], potential, tune, draws, target_accept)
+        for own, chain in zip(rng.spawn(len(fit.thetas)), fit.thetas, strict=True)
+    ]
+    diverging, step_size, leaps = np.concatenate([stats for _, stats in runs]).T
+    thetas = np.array([thetas for thetas, _ in runs])
+    return PosteriorFit(thetas, int(diverging.sum()), np.median(step_size), np.median(leaps))
 
 
 def frame_of(model: UnconstrainedModel, fit: PosteriorFit) -> Frame:
@@ -159,7 +184,7 @@ def from_user(model: UnconstrainedModel, calibration: Calibration) -> PosteriorF
             "variable in it, or leave out fit=."
         )
     values = [values_of(root, x, calibration.posterior[x.name]) for x in model.variables]
-    inputs, replace = placeholders_for(model.variables, values)
+    inputs, stand_ins = placeholders_for(model.variables, values)
     forward = [
         x
         if (transform := root.rvs_to_transforms[x]) is None
@@ -167,7 +192,7 @@ def from_user(model: UnconstrainedModel, calibration: Calibration) -> PosteriorF
         for x in model.variables
     ]
     observed = {x: root.rvs_to_values[x].astype(x.dtype) for x in root.observed_RVs}
-    parts = Batched(inputs, as_tensors(forward, replace | observed)).evaluate(values, "numpy")
+    parts = Batched(inputs, as_tensors(forward, stand_ins | observed)).evaluate(values, "numpy")
     thetas = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
     _refuse_other_posterior(model, thetas[:: 1 + len(thetas) // 1000])
     return PosteriorFit(

@@ -53,9 +53,17 @@ class Mode(NamedTuple):
 
 
 def other_modes(
-    rng: np.random.Generator, moves: Hamiltonian, draws: Array, start: Array, log_evidence: float
+    rng: np.random.Generator,
+    moves: Hamiltonian,
+    draws: Array,
+    start: Array,
+    seen: Array,
+    log_evidence: float,
 ) -> list[Mode]:
-    """Climb from scattered points. A peak counts if chains from it do not find their way home."""
+    """Climb from the points ``seen`` by stray chains, and from scattered ones.
+
+    A peak counts if chains from it do not find their way home.
+    """
     if draws.shape[1] > _MOST_PARAMETERS:
         return []
     home = moves.frame.with_moments_of(draws)
@@ -66,7 +74,7 @@ def other_modes(
         inside = [np.linalg.norm(frame.standardised(thetas), axis=1) < far for frame, far in known]
         return np.asarray(np.any(inside, axis=0))
 
-    for theta in _scattered(rng, home.centre, start):
+    for theta in (*seen, *_scattered(rng, home.centre, start)):
         peak = _peak(moves, theta)
         if is_known(peak[None])[0] or (frame := _curvature(moves, peak)) is None:
             continue

@@ -1,6 +1,7 @@
 """Find an extreme of pf over a box, and confirm it with a fresh run there."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -102,7 +103,13 @@ class ExtremeSearch:
         tried = estimate.found_failure and estimate.n_evals > 4 * LEAST_GUIDE_EVALS
         # Evaluations × c.o.v.² is about 6 ln² pf for subset simulation.
         poor = estimate.n_evals * estimate.cov**2 > 3 * (1 + np.log(estimate.pf) ** 2)
-        return bool(tried and poor and self.problem.function.dim > 10)
+        return bool(tried and poor and self.problem.function.dim > 10 and not self._has_planes)
+
+    @cached_property
+    def _has_planes(self) -> bool:
+        """Whether ``auto`` can sample its many modes at one θ, as it cannot in augmented space."""
+        series = self.problem.limit_state(self.problem.hyper.cut().centre).series
+        return series is not None and series.is_linear
 
     def _method(self, point: Array) -> Method | None:
         if not (self.is_costly and self.augmented):

@@ -11,7 +11,7 @@ from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
 from pymc_reliability.analyses.random_sets.images.options import ImageOptions
 from pymc_reliability.analyses.systems.focal_boxes.system_pair import system_pair
 from pymc_reliability.analyses.systems.gates import Gate
-from pymc_reliability.analyses.systems.linearity import is_linear, planes
+from pymc_reliability.analyses.systems.linearity import planes
 from pymc_reliability.analyses.systems.mode_bounds.groups import (
     ModePf,
     bounds_group,
@@ -21,6 +21,7 @@ from pymc_reliability.analyses.systems.mode_bounds.groups import (
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
 from pymc_reliability.analyses.systems.nodes import SystemStructure
 from pymc_reliability.graph.cache import cached
+from pymc_reliability.graph.linearity import is_linear
 from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.graph.traversal import operations
 

@@ -1,0 +1,1 @@
+"""The probability of having failed by each time."""

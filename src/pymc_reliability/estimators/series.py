@@ -1,0 +1,212 @@
+"""pf of a series of many modes that are planes, or nearly so.
+
+References
+----------
+.. [1] Au and Beck (2001), "First excursion probabilities for linear systems by very efficient
+   importance sampling". docs/fields.md says how it is carried beyond planes.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.budget import Budget, more_samples
+from pymc_reliability.core.estimate import DesignPoint, Estimate
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.limit_state import NanAs
+from pymc_reliability.core.posterior import posterior_around
+from pymc_reliability.core.problem import GRADIENT_COST, UNDEFINED_SHARE, Problem
+from pymc_reliability.estimators.cross_check import (
+    CHECK_SETTINGS,
+    DISAGREEMENT,
+    UNDEFINED,
+    disagreeing,
+    errors_apart,
+)
+from pymc_reliability.estimators.half_spaces.mixture import Mixture, ParameterDensity
+from pymc_reliability.estimators.half_spaces.planes import Modes
+from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
+from pymc_reliability.estimators.weighting.weights import (
+    LEAST_ESS,
+    UnseenError,
+    trustworthy,
+    weighted_estimate,
+)
+
+_FIRST_DRAWS, _LEAST_DRAWS, _TRIAL_DRAWS, _CHECK_DRAWS = 400, 60, 200, 300
+# Draws are cheap beside finding the planes, so sampling aims this far below the target.
+_AIM = 0.7
+# Curved modes are tried only if neighbours are this alike, as along a process or in a field.
+_ALIKE, _PLAIN_DRAWS = 0.8, 24
+# Half of the first draws of the parameters are wide, to find what a subset run passes by.
+_FIRST_WIDE_SHARE = 0.5
+# The design points that are kept hold at most this many numbers.
+_DESIGN_NUMBERS = 2**15
+
+
+def by_modes(
+    rng: np.random.Generator, problem: Problem, method: str, budget: Budget
+) -> Estimate | None:
+    """None if g is no such series, or if this would not serve. Evaluations may have been spent."""
+    if (series := problem.limit_state.series) is None:
+        return None
+    modes, problem.stage = Modes(problem, series), "reading the modes"
+    if not (_is_affordable(modes) and _suits(rng, modes)):
+        return None
+    if series.is_plane:
+        return _of_planes(rng, modes, method, budget)
+    return _guided(rng, modes, method, budget)
+
+
+def _is_affordable(modes: Modes) -> bool:
+    series, left = modes.series, modes.problem.remaining
+    needs_slopes = len(series.parameters) > 0 or not modes.keeps_coefficients
+    if series.is_plane:
+        least = modes.cost_of_planes + (1 + GRADIENT_COST * needs_slopes) * 2 * _LEAST_DRAWS
+    else:
+        least = 3 * modes.cost_of_planes + 10 * _CHECK_DRAWS
+    return left >= least + _FIRST_DRAWS / 4 and (not needs_slopes or modes.has_slopes)
+
+
+def _suits(rng: np.random.Generator, modes: Modes) -> bool:
+    """Whether g is indeed their least margin, and whether curved ones are worth a trial."""
+    series = modes.series
+    u = rng.standard_normal((2 if series.is_linear else _PLAIN_DRAWS, modes.dim))
+    margins = modes.margins(u)[:, series.counted]
+    if not np.isfinite(margins).all():
+        return False
+    rounding = 1e-9 * np.abs(margins).max()
+    if not np.allclose(margins[:2].min(axis=1), modes.problem.tolerant(u[:2]), 1e-7, rounding):
+        return False
+    if series.is_linear:
+        return True
+    spread = margins.std(axis=0)
+    scores = (margins - margins.mean(axis=0))[:, spread > 0] / spread[spread > 0]
+    likeness = np.mean(scores[:, 1:] * scores[:, :-1], axis=0)
+    return bool(len(likeness) and np.median(likeness) > _ALIKE)
+
+
+def _of_planes(
+    rng: np.random.Generator, modes: Modes, method: str, budget: Budget
+) -> Estimate | None:
+    planes = modes.planes(np.zeros(modes.dim))
+    beta = np.where(modes.series.counted, planes.beta, np.inf)
+    if np.isnan(beta).any() or not special.ndtr(-beta.min()) > 1e-200:
+        return None
+    mixture = Mixture(modes, planes, beta)
+    note = (
+        f"Each of {modes.series.counted.sum():,} modes is linear in the normals, so the mixture of "
+        "their exact laws given failure was sampled. That leaves no region unseen."
+    )
+    estimate = _sampled(rng, mixture, method, budget)
+    return replace(estimate, design_points=_design_points(mixture), notes=(note,))
+
+
+def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget) -> Estimate | None:
+    """A subset run shows where to start, and then checks the result."""
+    problem, series = modes.problem, modes.series
+    problem.stage, tolerant = "subset check", problem.view(NanAs(problem.limit_state, UNDEFINED))
+    check = subset_run(rng, tolerant, CHECK_SETTINGS, _CHECK_DRAWS, problem.remaining / 3, 0)
+    if not len(check.sample) or (check.sample.g == UNDEFINED).any():
+        return None
+    problem.stage = "adapting"
+    if (mixture := _first_mixture(rng, modes, check)) is None:
+        return None
+    for _ in range(1 + len(series.parameters) // 3 + series.is_linear):
+        size = int(min(_TRIAL_DRAWS, problem.remaining / 6 / mixture.cost))
+        trial = mixture.draw(rng, size, budget.chains).sample
+        mixture = mixture.refitted(trial)
+    rival = min(check.n_evals * check.cov**2, 1 / check.pf)
+    is_poor = not trial.pf > 0 or size * mixture.cost * trial.cov**2 > rival
+    if is_poor or trial.ess < LEAST_ESS / (4 if series.is_linear else 1):
+        return None
+    estimate = _sampled(rng, mixture, method, budget)
+    how = f"linear given {len(series.parameters)} inputs" if series.is_linear else "nearly linear"
+    estimate = replace(
+        estimate,
+        statistics=estimate.statistics | {"check_pf": check.pf, "check_cov": check.cov},
+        design_points=_design_points(mixture)[:1],
+        notes=(f"Each of {series.counted.sum():,} modes is {how}, so their mixture was sampled.",),
+    )
+    if errors_apart(check.pf, check.cov, estimate.pf, estimate.cov) > DISAGREEMENT:
+        other = posterior_around(rng, check.pf, check.cov, 8)
+        return disagreeing(rng, estimate, check.pf, other, "subset simulation")
+    note = f"A subset run gave {check.pf:.2g}, with a c.o.v. of {check.cov:.2g}."
+    return replace(estimate, notes=(*estimate.notes, note))
+
+
+def _first_mixture(rng: np.random.Generator, modes: Modes, check: SubsetRun) -> Mixture | None:
+    series, origin, density = modes.series, np.zeros(modes.dim), None
+    if series.is_linear:
+        failures = check.sample.u[:, series.parameters]
+        size = len(np.unique(check.sample.family))
+        density = ParameterDensity.fitted(failures, check.sample.weight, size)
+        density = replace(density, wide_share=_FIRST_WIDE_SHARE)
+        origin[series.parameters] = density.mean
+    planes = modes.planes(origin)
+    beta = np.where(series.counted, planes.beta, np.inf)
+    if np.isnan(beta).any() or not np.isfinite(beta.min()):
+        return None
+    if not series.is_linear:
+        some = check.sample.thinned(rng, _PLAIN_DRAWS)
+        beta = _rescaled(beta, some.weight @ (modes.margins(some.u) <= 0).sum(axis=1))
+    return Mixture(modes, planes, beta, density)
+
+
+def _rescaled(beta: Array, total: float) -> Array:
+    """Indices of tangent planes, times the factor at which their probabilities sum to ``total``."""
+
+    def excess(log_factor: float) -> float:
+        log_p = special.log_ndtr(-beta * np.exp(log_factor))
+        return float(special.logsumexp(log_p) - np.log(total))
+
+    return beta * np.exp(optimize.brentq(excess, -4, 2)) if excess(-4) > 0 > excess(2) else beta
+
+
+def _sampled(rng: np.random.Generator, mixture: Mixture, method: str, budget: Budget) -> Estimate:
+    problem, is_plane = mixture.modes.problem, mixture.modes.series.is_plane
+    problem.stage, rounds, wanted = "importance sampling", [], float(_FIRST_DRAWS)
+    while (size := int(min(wanted, problem.remaining / mixture.cost))) >= (2 if rounds else 1):
+        rounds.append(mixture.draw(rng, size, budget.chains))
+        sizes = [each.sample.n_families for each in rounds]
+        sample = FailureSample.pooled([each.sample for each in rounds], sizes)
+        mixture, wanted = mixture.refitted(sample), 3.0 * sum(sizes)
+        if budget.target_cov is not None and (is_plane or trustworthy(sample)):
+            wanted = more_samples(sum(sizes), sample.cov, _AIM * budget.target_cov, 3.0)
+    undefined = float(np.average([each.undefined for each in rounds], weights=sizes))
+    if undefined > UNDEFINED_SHARE * sample.pf:
+        raise problem.undefined_at(max(rounds, key=lambda each: each.undefined).undefined_at)
+    # The weights of planes are bounded, so their variance can be believed.
+    sound = is_plane or trustworthy(sample)
+    estimate = weighted_estimate(
+        rng,
+        sample,
+        method,
+        problem.n_evals,
+        budget,
+        sound=sound,
+        unseen=UnseenError(),
+        evals_per_draw=mixture.cost,
+        always_k=False,
+    )
+    return replace(estimate, statistics=estimate.statistics | {"undefined_probability": undefined})
+
+
+def _design_points(mixture: Mixture) -> tuple[DesignPoint, ...]:
+    """Those of the likeliest modes. Only a plane's is exact."""
+    modes, planes, beta = mixture.modes, mixture.planes, mixture.beta
+    which = np.argsort(beta)[: max(_DESIGN_NUMBERS // modes.dim, 1)]
+    which = which[np.isfinite(beta[which]) & (beta[which] < beta.min() + 2)]
+    if planes.coefficients is None:
+        which = which[: int(modes.problem.remaining >= GRADIENT_COST)]
+    if not len(which):
+        return ()
+    points = []
+    for own, direction in zip(beta[which], planes.directions(which, modes.slopes), strict=True):
+        u = planes.origin + own * direction
+        index = float(np.copysign(np.linalg.norm(u), own))
+        unit = u / index if index else direction
+        points.append(DesignPoint(u, unit, index, modes.series.is_plane))
+    return tuple(points)

@@ -1,0 +1,1 @@
+"""Gaussian fields and processes, each a linear map of independent standard normals."""

@@ -1,0 +1,109 @@
+"""Random fields, random processes and first passage, over 20 seeds.
+
+Arguments choose among the cases. With "references", plain Monte Carlo recomputes the two values
+that no paper gives.
+"""
+
+import sys
+
+import numba
+import numpy as np
+from scipy import fft
+
+import pymc_reliability as pmr
+from models import quarter_car
+from validation import process_problems as problems
+from validation.tools import Targets, replicate
+
+SEEDS = 20
+# Both from 'references', with a c.o.v. of about 3%.
+UNCERTAIN, DUFFING = 4.0e-4, 1.0e-4
+DUFFING_LIMIT = 1.43
+
+
+def estimates(model, max_evals, verb=pmr.estimate, name="g"):
+    return lambda seed: verb(
+        name, model=model, max_evals=max_evals, random_seed=seed, progressbar=False
+    )
+
+
+def at_four_times():
+    run = estimates(problems.decaying_resistance(), 20_000, pmr.first_passage, "margin")
+    return lambda seed: run(seed).sel(time=list(problems.DECAY))
+
+
+# What makes the runs, the exact values, and the largest relative RMSE allowed.
+CASES = {
+    **{
+        f"oscillator, limit {limit}": (
+            lambda limit=limit: estimates(problems.oscillator(limit), 2000),
+            pf,
+            0.05,
+        )
+        for limit, pf in problems.OSCILLATOR.items()
+    },
+    "uncertain oscillator": (
+        lambda: estimates(problems.oscillator(2.8135, True), 10_000),
+        UNCERTAIN,
+        0.1,
+    ),
+    "diffusion": (lambda: estimates(problems.diffusion(), 5000), problems.DIFFUSION, 0.05),
+    "decay": (at_four_times, list(problems.DECAY.values()), 0.1),
+    "car": (
+        lambda: estimates(quarter_car.build_model(), 20_000, pmr.bounds),
+        [6.856e-3, 0.01625],
+        0.05,
+    ),
+    "Duffing": (lambda: estimates(problems.duffing(DUFFING_LIMIT), 30_000), DUFFING, 0.15),
+}
+
+
+def duffing_by_monte_carlo(rng, count=10_000_000):
+    step = numba.njit(problems.duffing_step)
+
+    @numba.njit
+    def failures(forces):
+        x, v, peak = np.zeros((3, forces.shape[1]))
+        for row in forces:
+            for i in range(len(row)):
+                x[i], v[i] = step(row[i], x[i], v[i], 0.5)
+                peak[i] = max(peak[i], abs(x[i]))
+        return np.sum(peak >= DUFFING_LIMIT)
+
+    hits = sum(failures(rng.standard_normal((1000, 250))) for _ in range(count // 250))
+    return hits / count, hits**-0.5
+
+
+def uncertain_by_monte_carlo(rng, count=200_000):
+    """The frequency's score is drawn 2.8 lower and weighed, and the noise is plain."""
+    sigma, terms = np.sqrt(np.log1p(0.1**2)), []
+    for _ in range(count // 500):
+        z = rng.standard_normal((2, 500, 1)) - np.array([2.8, 0])[:, None, None]
+        frequency, damping = np.array([2 * np.pi, 0.02])[:, None, None] * np.exp(
+            sigma * z - sigma**2 / 2
+        )
+        response, noise = (
+            problems.impulse_response(frequency, damping),
+            rng.standard_normal((500, 1501)),
+        )
+        x = fft.irfft(fft.rfft(response, 3072) * fft.rfft(noise, 3072))[:, :1501]
+        terms.append((np.abs(x).max(axis=1) >= 2.8135) * np.exp(2.8 * z[0, :, 0] + 2.8**2 / 2))
+    return np.mean(terms), np.std(terms) / np.mean(terms) / np.sqrt(count)
+
+
+if __name__ == "__main__":
+    targets, chosen = Targets(), sys.argv[1:]
+    if "references" in chosen:
+        for compute in (uncertain_by_monte_carlo, duffing_by_monte_carlo):
+            pf, cov = compute(np.random.default_rng(0))
+            print(f"       {compute.__name__}: {pf:.4g}, c.o.v. {cov:.3f}", flush=True)
+    for name, (build, exact, allowed) in CASES.items():
+        if not chosen or name.split()[0].rstrip(",") in chosen:
+            found = replicate(build(), np.array(exact), SEEDS)
+            targets.check(
+                f"{name}: mean ratio {found.mean.round(3)}, RMSE {found.rmse.round(3)}, coverage "
+                f"{found.coverage}, {found.n_evals.mean():,.0f} evaluations, {found.warned.sum()} "
+                "warned",
+                np.all(found.rmse <= allowed) and np.all(found.coverage >= 0.9),
+            )
+    targets.finish()
