@@ -29,7 +29,8 @@ logs = np.array(ot.SpectralGaussianProcess(spectrum, times).getSample(2000))[...
 pf = np.mean(np.exp(0.005 - logs) @ (1 - np.array(times.getValues())) / {size} > 0.535)
 """
 REPORT = """
-print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, float(pf))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(time.process_time() - start, peak, float(pf))
 """
 
 

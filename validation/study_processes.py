@@ -1,14 +1,15 @@
 """Random fields, random processes and first passage, over 20 seeds.
 
-Arguments choose among the cases. With "references", plain Monte Carlo recomputes the two values
+Arguments choose among the cases. With "references", code of its own recomputes the two values
 that no paper gives.
 """
 
+import itertools
 import sys
 
 import numba
 import numpy as np
-from scipy import fft
+from scipy import fft, stats
 
 import pymc_reliability as pmr
 from models import quarter_car
@@ -74,27 +75,31 @@ def duffing_by_monte_carlo(rng, count=10_000_000):
     return hits / count, hits**-0.5
 
 
-def uncertain_by_monte_carlo(rng, count=200_000):
-    """The frequency's score is drawn 2.8 lower and weighed, and the noise is plain."""
-    sigma, terms = np.sqrt(np.log1p(0.1**2)), []
-    for _ in range(count // 500):
-        z = rng.standard_normal((2, 500, 1)) - np.array([2.8, 0])[:, None, None]
-        frequency, damping = np.array([2 * np.pi, 0.02])[:, None, None] * np.exp(
-            sigma * z - sigma**2 / 2
-        )
-        response, noise = (
-            problems.impulse_response(frequency, damping),
-            rng.standard_normal((500, 1501)),
-        )
-        x = fft.irfft(fft.rfft(response, 3072) * fft.rfft(noise, 3072))[:, :1501]
-        terms.append((np.abs(x).max(axis=1) >= 2.8135) * np.exp(2.8 * z[0, :, 0] + 2.8**2 / 2))
-    return np.mean(terms), np.std(terms) / np.mean(terms) / np.sqrt(count)
+def uncertain_by_quadrature(rng, draws=1500):
+    """Gauss-Hermite nodes in the frequency and the damping, with Au and Beck's sampler at each."""
+    sigma, limit, size = np.sqrt(np.log1p(0.1**2)), 2.8135, len(problems.TIMES)
+    rules = [zip(*np.polynomial.hermite_e.hermegauss(n), strict=True) for n in (15, 5)]
+    total, variance = 0.0, 0.0
+    for (z1, w1), (z2, w2) in itertools.product(*rules):
+        frequency, damping = [2 * np.pi, 0.02] * np.exp(sigma * np.array([z1, z2]) - sigma**2 / 2)
+        response = problems.impulse_response(frequency, damping)
+        sd = np.sqrt(np.cumsum(response**2)).clip(1e-30)
+        chances = stats.norm.sf(limit / sd)
+        times = rng.choice(size, draws, p=chances / chances.sum())
+        lags = times[:, None] - np.arange(size)
+        toward, noise = response[lags.clip(0)] / sd[times, None], rng.standard_normal((draws, size))
+        along = stats.norm.isf(chances[times] * rng.random(draws))
+        noise += (along - np.sum(noise * toward, axis=1))[:, None] * toward
+        x = fft.irfft(fft.rfft(response, 3072) * fft.rfft(noise, 3072))[:, :size]
+        terms = w1 * w2 / np.pi * chances.sum() / (np.abs(x) >= limit).sum(axis=1).clip(1)
+        total, variance = total + terms.mean(), variance + terms.var() / draws
+    return total, np.sqrt(variance) / total
 
 
 if __name__ == "__main__":
     targets, chosen = Targets(), sys.argv[1:]
     if "references" in chosen:
-        for compute in (uncertain_by_monte_carlo, duffing_by_monte_carlo):
+        for compute in (uncertain_by_quadrature, duffing_by_monte_carlo):
             pf, cov = compute(np.random.default_rng(0))
             print(f"       {compute.__name__}: {pf:.4g}, c.o.v. {cov:.3f}", flush=True)
     for name, (build, exact, allowed) in CASES.items():

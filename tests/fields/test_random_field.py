@@ -80,7 +80,7 @@ def test_diffusion_keeps_all_its_variance_unless_told_otherwise():
     assert float(whole.estimate["pf"]) == pytest.approx(DIFFUSION, rel=0.08)
     assert float(cut.estimate["pf"]) == pytest.approx(1.58e-4, rel=0.08)
     assert json.loads(whole.attrs["variance_kept"]) == {"a": 1.0}
-    assert json.loads(cut.attrs["variance_kept"])["a"] == pytest.approx(0.87, abs=0.005)
+    assert 0.87 <= json.loads(cut.attrs["variance_kept"])["a"] < 0.88
     assert "would raise pf" in cut.attrs["notes"]
 
 

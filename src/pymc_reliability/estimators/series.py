@@ -25,7 +25,7 @@ from pymc_reliability.estimators.cross_check import (
     disagreeing,
     errors_apart,
 )
-from pymc_reliability.estimators.half_spaces.mixture import Mixture, ParameterDensity
+from pymc_reliability.estimators.half_spaces.mixture import Drawn, Mixture, ParameterDensity
 from pymc_reliability.estimators.half_spaces.planes import Modes
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
 from pymc_reliability.estimators.weighting.weights import (
@@ -123,7 +123,8 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
     if is_poor or trial.ess < LEAST_ESS / (4 if series.is_linear else 1):
         return None
     estimate = _sampled(rng, mixture, method, budget)
-    how = f"linear given {len(series.parameters)} inputs" if series.is_linear else "nearly linear"
+    given = f"{len(series.parameters)} input{'s' * (len(series.parameters) > 1)}"
+    how = f"linear given {given}" if series.is_linear else "nearly linear"
     estimate = replace(
         estimate,
         statistics=estimate.statistics | {"check_pf": check.pf, "check_cov": check.cov},
@@ -151,7 +152,7 @@ def _first_mixture(rng: np.random.Generator, modes: Modes, check: SubsetRun) -> 
         return None
     if not series.is_linear:
         some = check.sample.thinned(rng, _PLAIN_DRAWS)
-        beta = _rescaled(beta, some.weight @ (modes.margins(some.u) <= 0).sum(axis=1))
+        beta = _rescaled(beta, float(some.weight @ (modes.margins(some.u) <= 0).sum(axis=1)))
     return Mixture(modes, planes, beta, density)
 
 
@@ -167,7 +168,7 @@ def _rescaled(beta: Array, total: float) -> Array:
 
 def _sampled(rng: np.random.Generator, mixture: Mixture, method: str, budget: Budget) -> Estimate:
     problem, is_plane = mixture.modes.problem, mixture.modes.series.is_plane
-    problem.stage, rounds, wanted = "importance sampling", [], float(_FIRST_DRAWS)
+    problem.stage, rounds, wanted = "importance sampling", list[Drawn](), float(_FIRST_DRAWS)
     while (size := int(min(wanted, problem.remaining / mixture.cost))) >= (2 if rounds else 1):
         rounds.append(mixture.draw(rng, size, budget.chains))
         sizes = [each.sample.n_families for each in rounds]

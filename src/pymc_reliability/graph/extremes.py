@@ -34,6 +34,8 @@ class Extremes:
             op, inputs = x.owner.op, x.owner.inputs
             if isinstance(op, Join | MakeVector):
                 return [part for each in inputs for part in self.anywhere(each, side, depth + 1)]
+            if isinstance(_scalar_op(x.owner), ps.Neg):  # PyTensor writes min(x) as -max(-x)
+                return [-part for part in self.anywhere(inputs[0], -side, depth + 1)]
             if _is_view(x.owner) or isinstance(op, (DimShuffle, Reshape, _REDUCTION[side])):
                 return self.anywhere(inputs[0], side, depth + 1)
         return self.aligned(x, side, depth)
@@ -94,7 +96,7 @@ class Extremes:
 
 
 def _scalar_op(node: Apply) -> object:
-    return getattr(node.op, "scalar_op", None) if isinstance(node.op, Elemwise) else None
+    return node.op.scalar_op if isinstance(node.op, Elemwise) else None
 
 
 def _is_view(node: Apply) -> bool:

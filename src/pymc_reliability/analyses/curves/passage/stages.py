@@ -22,8 +22,9 @@ _POSTERIOR_NUMBERS, _LEAST_DRAWS = 2**18, 400
 _MOST_FAILURES = 20_000
 # Every second time must show this share of pf. A smooth margin then loses 5% between its times.
 _SEEN_BY_HALF = 0.85
-# A hazard rate is the mean over the times in which the cumulative hazard grows by this factor.
-_HAZARD_WINDOW = 1.4
+# A hazard rate is the mean over the times in which the cumulative hazard grows by this factor,
+# and over at most this share of all the times.
+_HAZARD_WINDOW, _LONGEST_WINDOW = 1.4, 0.1
 
 
 @dataclass(frozen=True)
@@ -103,15 +104,19 @@ def joined(rng: np.random.Generator, passage: Passage, size: int) -> tuple[Array
         own = slice(stage.last + 1)
         steps[own] = stage.estimate.pf * stage.shares.sum(axis=0)
         draws[:, own] = stage.increments(rng, count, stage is passage.stages[-1])
-    return np.minimum(np.cumsum(steps), 1.0), np.minimum(np.cumsum(draws, axis=1), 1.0)
+    pf, draws = np.minimum(np.cumsum(steps), 1.0), np.minimum(np.cumsum(draws, axis=1), 1.0)
+    # Failures of a far lower weight than the unseen ones tell nothing.
+    return np.where(pf < np.median(draws[:, 0]) / 100, 0.0, pf), draws
 
 
 def hazard_rates(pf: Array, curves: Array, elapsed: Array) -> Array:
     """Those of each row of ``curves``, smoothed over windows that ``pf`` sets."""
     own, others = (-np.log1p(-np.minimum(x, 1 - 1e-16)) for x in (pf, curves))
     here, reach = np.arange(len(pf)), np.sqrt(_HAZARD_WINDOW)
-    start = np.minimum(np.searchsorted(own, own / reach), here - 1).clip(0)
-    end = np.maximum(np.searchsorted(own, own * reach, "right") - 1, start + 1).clip(0, here[-1])
+    most = max(int(_LONGEST_WINDOW * len(pf) / 2), 1)
+    start = np.searchsorted(own, own / reach).clip(here - most, here - 1).clip(0)
+    end = np.minimum(np.searchsorted(own, own * reach, "right") - 1, here + most)
+    end = np.maximum(end, start + 1).clip(0, here[-1])
     with np.errstate(invalid="ignore"):
         return np.asarray((others[..., end] - others[..., start]) / (elapsed[end] - elapsed[start]))
 
