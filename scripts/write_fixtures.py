@@ -61,6 +61,12 @@ def lifetime():
     return pmr.lifetime(capacity_tail(), load, years=10)
 
 
+def first_passage():
+    years = np.linspace(0, 10, 70)
+    load = pmr.RandomField("load", years, pm.gp.cov.ExpQuad(1, ls=5))
+    return pmr.first_passage(4 - 0.1 * years - load, t=years, **RUN)
+
+
 def interval():
     return pmr.Interval("mean", -0.2, 0.2)
 
@@ -89,6 +95,7 @@ RESULTS = {
     "pf_curve": lambda: pmr.pf_curve(margin(), given="load", span=(0, 4), **RUN),
     "tail_cdf": capacity_tail,
     "lifetime": lifetime,
+    "first_passage": first_passage,
     "system_bounds": lambda: pmr.system_bounds(modes(), **RUN),
     "system_bounds-intervals": lambda: pmr.system_bounds(modes(interval()), **RUN),
 }

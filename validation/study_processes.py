@@ -17,8 +17,8 @@ from validation import process_problems as problems
 from validation.tools import Targets, replicate
 
 SEEDS = 20
-# Both from 'references', with a c.o.v. of about 3%.
-UNCERTAIN, DUFFING = 4.0e-4, 1.0e-4
+# Both from 'references', with a c.o.v. of 1.1% and 3.3%.
+UNCERTAIN, DUFFING = 4.242e-4, 9.21e-5
 DUFFING_LIMIT = 1.43
 
 

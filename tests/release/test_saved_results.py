@@ -38,6 +38,7 @@ PLOTS = {
     "estimate-posterior": {"plot_updating"},
     "estimate-subset": {"plot_levels"},
     "estimate-system": {"plot_modes"},
+    "first_passage": {"plot_first_passage"},
     "lifetime": {"plot_levels", "plot_lifetime", "plot_states", "plot_time_effects"},
     "membership": {"plot_membership"},
     "pf_curve": {"plot_curve", "plot_states"},

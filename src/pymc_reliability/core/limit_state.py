@@ -99,7 +99,7 @@ class LimitState(ABC):
 
     @property
     def series(self) -> Series | None:
-        """Its many modes, if it has them. A wrapper may change g, so none passes these on."""
+        """Its many modes, if it has them. A wrapper may change g, so it passes none on unasked."""
         return None
 
     @property

@@ -14,6 +14,7 @@ from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState, SearchHints, Wrapper
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.series import Series
 from pymc_reliability.core.status import Status, StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.susi.family import (
@@ -49,6 +50,10 @@ class Started(Wrapper):
     @property
     def hints(self) -> SearchHints:
         return replace(self.inner.hints, starts=self.starts)
+
+    @property
+    def series(self) -> Series | None:
+        return self.inner.series
 
 
 def _found(estimate: Estimate) -> bool:
