@@ -17,8 +17,8 @@ from validation import process_problems as problems
 from validation.tools import Targets, replicate
 
 SEEDS = 20
-# Both from 'references', with a c.o.v. of 1.1% and 3.3%.
-UNCERTAIN, DUFFING = 4.242e-4, 9.21e-5
+# Both from 'references', with a c.o.v. of 0.5% and 3.3%.
+UNCERTAIN, DUFFING = 4.196e-4, 9.21e-5
 DUFFING_LIMIT = 1.43
 
 
@@ -99,8 +99,9 @@ def uncertain_by_quadrature(rng, draws=1500):
 if __name__ == "__main__":
     targets, chosen = Targets(), sys.argv[1:]
     if "references" in chosen:
-        for compute in (uncertain_by_quadrature, duffing_by_monte_carlo):
-            pf, cov = compute(np.random.default_rng(0))
+        for compute, runs in ((uncertain_by_quadrature, 5), (duffing_by_monte_carlo, 1)):
+            found = [compute(np.random.default_rng(seed)) for seed in range(runs)]
+            pf, cov = np.mean(found, axis=0) / [1, np.sqrt(runs)]
             print(f"       {compute.__name__}: {pf:.4g}, c.o.v. {cov:.3f}", flush=True)
     for name, (build, exact, allowed) in CASES.items():
         if not chosen or name.split()[0].rstrip(",") in chosen:

@@ -27,7 +27,11 @@ from pymc_reliability.estimators.cross_check import (
 )
 from pymc_reliability.estimators.half_spaces.mixture import Drawn, Mixture, ParameterDensity
 from pymc_reliability.estimators.half_spaces.planes import Modes
+from pymc_reliability.estimators.input_law import SubsetRuns
+from pymc_reliability.estimators.levels.planning import planned_runs
+from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
+from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
 from pymc_reliability.estimators.weighting.weights import (
     LEAST_ESS,
     UnseenError,
@@ -42,6 +46,8 @@ _AIM = 0.7
 _ALIKE, _PLAIN_DRAWS = 0.8, 24
 # Half of the first draws of the parameters are wide, to find what a subset run passes by.
 _FIRST_WIDE_SHARE = 0.5
+# With pf this many times that of the likeliest curved mode, design points cannot cover it.
+_MANY_REGIONS = 8
 # The design points that are kept hold at most this many numbers.
 _DESIGN_NUMBERS = 2**15
 
@@ -121,7 +127,12 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
     rival = min(check.n_evals * check.cov**2, 1 / check.pf)
     is_poor = not trial.pf > 0 or size * mixture.cost * trial.cov**2 > rival
     if is_poor or trial.ess < LEAST_ESS / (4 if series.is_linear else 1):
-        return None
+        is_scattered = check.pf > _MANY_REGIONS * special.ndtr(-mixture.beta.min())
+        return (
+            _by_levels(rng, problem, check, budget)
+            if is_scattered and not series.is_linear
+            else None
+        )
     estimate = _sampled(rng, mixture, method, budget)
     given = f"{len(series.parameters)} input{'s' * (len(series.parameters) > 1)}"
     how = f"linear given {given}" if series.is_linear else "nearly linear"
@@ -136,6 +147,18 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
         return disagreeing(rng, estimate, check.pf, other, "subset simulation")
     note = f"A subset run gave {check.pf:.2g}, with a c.o.v. of {check.cov:.2g}."
     return replace(estimate, notes=(*estimate.notes, note))
+
+
+def _by_levels(
+    rng: np.random.Generator, problem: Problem, check: SubsetRun, budget: Budget
+) -> Estimate:
+    """Subset simulation with all that is left, which a search for design points would halve."""
+    problem.stage, probing = "subset simulation", STANDARD_NORMAL.probe_budget(problem)
+    kind = SubsetRuns(CHECK_SETTINGS, STANDARD_NORMAL, problem.limit_state)
+    runs = planned_runs(rng, problem, kind, budget, probing, earlier=[check])
+    note = "Subset simulation was chosen, since failure is spread over many strongly curved modes."
+    estimate = replace(pool(rng, runs, CHECK_SETTINGS, budget), notes=(note,))
+    return STANDARD_NORMAL.probe(rng, problem, estimate, probing)
 
 
 def _first_mixture(rng: np.random.Generator, modes: Modes, check: SubsetRun) -> Mixture | None:

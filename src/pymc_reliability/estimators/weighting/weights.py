@@ -116,7 +116,7 @@ def _runs(sample: FailureSample, chains: int, cost: float) -> tuple[Run, ...]:
     return tuple(
         Run(
             total * chains * sample.pf,
-            float(np.sqrt(max(square / total**2 - 1 / size, 0.0))) if total else np.inf,
+            float(np.sqrt(max(square / total**2 - 1 / size, 0.0))) if total**2 else np.inf,
             round(size * cost),
         )
         for total, square in zip(totals, squares, strict=True)
