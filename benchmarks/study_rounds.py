@@ -13,7 +13,7 @@ import pymc_reliability as pmr
 
 METHODS = {
     "auto": {},
-    "auto, max_evals=1000": {"max_evals": 1000},
+    "auto, max_evals=1200": {"max_evals": 1200},
     "importance": {},
     "subset": {},
     "subset, max_evals=3000": {"max_evals": 3000},

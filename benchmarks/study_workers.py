@@ -56,7 +56,7 @@ def main():
     timed(margin)  # imports are not to be timed
 
     solver = busy_solver()
-    gain, text = compared(timed(solver, max_evals=1000), timed(solver, max_evals=1000, cores=2))
+    gain, text = compared(timed(solver, max_evals=1200), timed(solver, max_evals=1200, cores=2))
     targets.check(f"CPU-bound solver, cores=2: {text}; target 1.7", gain >= 1.7)
 
     alone = timed(sleeping_solver)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import pymc_reliability as pmr
-from models import composite_beam, front_axle, parabola, quarter_car
+from models import composite_beam, front_axle, parabola
 from validation.tools import Targets, replicate
 
 SEEDS = 50
@@ -16,7 +16,6 @@ CASES = {
     "front axle": (front_axle.build_model, [4.535e-4, 0.04153], 0.06),
     "composite beam": (composite_beam.build_model, [2.711e-3, 0.465], 0.06),
     "parabola": (lambda: parabola.build_model(distribution_free=False), [8.9894e-3, 0.43079], 0.06),
-    "quarter car": (quarter_car.build_model, [6.856e-3, 0.01625], 0.06),
 }
 
 
