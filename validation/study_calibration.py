@@ -91,7 +91,7 @@ def conjugate_draws(n, direct):
 def main():
     targets = Targets()
     names = list(CASES)
-    for name in names[:3]:
+    for name in names[:4]:
         given_data(targets, name, CASES[name](), SEEDS)
     for n in (5, 500):
         r = over_draws(Conjugate(n))
@@ -114,7 +114,7 @@ def main():
             f"mean and spread from 10 observations, {how}",
             lambda seed, direct=direct: mean_and_spread(10, direct, seed),
         )
-    for name in names[3:]:
+    for name in names[4:]:
         seeds = SEEDS if name == LARGEST else FEWER_SEEDS
         given_data(targets, name, CASES[name](), seeds)
     targets.finish()
