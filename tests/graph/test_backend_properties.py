@@ -142,9 +142,10 @@ def test_every_rule_is_reached_and_agrees_at_special_values():
     written = whole[1:3].inc(1.0)[0].set(2.0)
     reached.add(rule_key(written.owner))
     assert NumpyFunction([whole], [written]).wrong_rules(values[0]) == set()
-    checked = Batched(inputs, [pm.logcdf(pm.Normal.dist(0, pytensor.shared(1.0)), inputs[0])])
-    reached |= {rule_key(node) for node in toposort(checked.outputs)}
-    assert checked.wrong_rules(*values) == set()
+    checked = pm.logcdf(pm.Normal.dist(0, pytensor.shared(1.0)), inputs[0])
+    batched = Batched(inputs, [checked, pt.signal.convolve1d(*inputs)])
+    reached |= {rule_key(node) for node in toposort(batched.outputs)}
+    assert batched.wrong_rules(*values) == set()
     assert set(RULES) - reached == set()
 
 
