@@ -128,11 +128,9 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
     is_poor = not trial.pf > 0 or size * mixture.cost * trial.cov**2 > rival
     if is_poor or trial.ess < LEAST_ESS / (4 if series.is_linear else 1):
         is_scattered = check.pf > _MANY_REGIONS * special.ndtr(-mixture.beta.min())
-        return (
-            _by_levels(rng, problem, check, budget)
-            if is_scattered and not series.is_linear
-            else None
-        )
+        if is_scattered and not series.is_linear:
+            return _by_levels(rng, problem, check, budget)
+        return None
     estimate = _sampled(rng, mixture, method, budget)
     given = f"{len(series.parameters)} input{'s' * (len(series.parameters) > 1)}"
     how = f"linear given {given}" if series.is_linear else "nearly linear"

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Argmax, Max, Min
 
 from pymc_reliability.core.arrays import Array
@@ -19,7 +18,7 @@ from pymc_reliability.core.limit_state import Branches
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import without_views
-from pymc_reliability.graph.traversal import depends_on, runs_users_code
+from pymc_reliability.graph.traversal import depends_on, runs_users_code, scalar_op
 
 _COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
 _ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
@@ -38,14 +37,10 @@ class _Margin(NamedTuple):
     all_count: bool = False
 
 
-def _scalar_op(node: Apply | None) -> object:
-    return node.op.scalar_op if node is not None and isinstance(node.op, Elemwise) else None
-
-
 def _operands(x: Variable, kind: type) -> list[Variable]:
     """Those of a nest of maxima, or of minima."""
     node = without_views(x).owner
-    if not isinstance(_scalar_op(node), kind):
+    if not isinstance(scalar_op(node), kind):
         return [x]
     return [each for operand in node.inputs for each in _operands(operand, kind)]
 
@@ -53,7 +48,7 @@ def _operands(x: Variable, kind: type) -> list[Variable]:
 def _truth_margin(test: Variable) -> Variable | None:
     """A margin that is above 0 where comparisons that are joined by and, or and not hold."""
     node = without_views(test).owner
-    op = _scalar_op(node)
+    op = scalar_op(node)
     if isinstance(op, _COMPARISONS):
         a, b = (x.astype("float64") for x in node.inputs)
         return a - b if isinstance(op, ps.GT | ps.GE) else b - a
@@ -70,7 +65,7 @@ def _truth_margin(test: Variable) -> Variable | None:
 
 
 def _margins_at(node: Apply) -> Iterator[_Margin]:
-    op, x = _scalar_op(node), node.inputs[0]
+    op, x = scalar_op(node), node.inputs[0]
     if isinstance(op, ps.Maximum | ps.Minimum):
         operands = _operands(node.outputs[0], type(op))
         yield from (_Margin(each - node.outputs[0]) for each in operands)
@@ -113,9 +108,9 @@ class BranchMargins:
         nested = {
             without_views(x).owner
             for node in nodes
-            if isinstance(op := _scalar_op(node), ps.Maximum | ps.Minimum)
+            if isinstance(op := scalar_op(node), ps.Maximum | ps.Minimum)
             for x in node.inputs
-            if type(_scalar_op(without_views(x).owner)) is type(op)
+            if type(scalar_op(without_views(x).owner)) is type(op)
         }
         self._inputs = inputs
         self._margins = [

@@ -13,7 +13,7 @@ from pytensor.tensor.math import Max, Min
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.traversal import is_constant
+from pymc_reliability.graph.traversal import is_constant, scalar_op
 
 LEAST, GREATEST = -1, 1
 _REDUCTION = {LEAST: Min, GREATEST: Max}
@@ -34,7 +34,7 @@ class Extremes:
             op, inputs = x.owner.op, x.owner.inputs
             if isinstance(op, Join | MakeVector):
                 return [part for each in inputs for part in self.anywhere(each, side, depth + 1)]
-            if isinstance(_scalar_op(x.owner), ps.Neg):  # PyTensor writes min(x) as -max(-x)
+            if isinstance(scalar_op(x.owner), ps.Neg):  # PyTensor writes min(x) as -max(-x)
                 return [-part for part in self.anywhere(inputs[0], -side, depth + 1)]
             if _is_view(x.owner) or isinstance(op, (DimShuffle, Reshape, _REDUCTION[side])):
                 return self.anywhere(inputs[0], side, depth + 1)
@@ -92,15 +92,11 @@ class Extremes:
             return 1
         if x.owner is not None and (_is_view(x.owner) or isinstance(x.owner.op, DimShuffle)):
             return self._sign(x.owner.inputs[0])
-        return int(x.owner is not None and isinstance(_scalar_op(x.owner), ps.Exp))
-
-
-def _scalar_op(node: Apply) -> object:
-    return node.op.scalar_op if isinstance(node.op, Elemwise) else None
+        return int(x.owner is not None and isinstance(scalar_op(x.owner), ps.Exp))
 
 
 def _is_view(node: Apply) -> bool:
-    widens = isinstance(_scalar_op(node), ps.Cast) and node.outputs[0].dtype == "float64"
+    widens = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype == "float64"
     return widens or isinstance(node.op, ViewOp | SpecifyShape)
 
 

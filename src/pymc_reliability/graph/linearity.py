@@ -10,13 +10,15 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import basic, extra_ops, subtensor
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.fft import IRFFTOp, RFFTOp
 from pytensor.tensor.linalg.solvers.general import Solve
 from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.signal.conv import Convolve1d
+
+from pymc_reliability.graph.traversal import core_op, scalar_op
 
 # These only move, copy or add up their floating-point inputs.
 _REARRANGING = (
@@ -58,8 +60,7 @@ def is_linear(output: Variable, inputs: Sequence[Variable], apart: Sequence[Vari
         if varying := [x for x in node.inputs if x in linear]:
             if any(getattr(x, "dtype", None) != "float64" for x in node.outputs):
                 return False
-            op = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op
-            factors = factors_of(getattr(op, "core_op", op), node, varying)
+            factors = factors_of(scalar_op(node) or core_op(node), node, varying)
             if factors is None or any(x in linear or x in moving for x in factors):
                 return False
             linear.update(node.outputs)

@@ -39,7 +39,7 @@ class SeriesGraph:
         is_linear: bool,
         parameters: Array,
     ) -> None:
-        self._inputs, self._parts = inputs, parts
+        self._inputs = inputs
         self._is_linear, self._parameters = is_linear, parameters
         joined = pt.concatenate([part.ravel() for part in parts])
         for holds in valid:

@@ -7,6 +7,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_reliability.solvers.blackbox import BlackBoxOp
@@ -19,6 +20,11 @@ _KNOWN_PACKAGES = ("pytensor", "pymc", "pymc_reliability")
 def core_op(node: Apply) -> Any:
     """What a node does to one point, be it batched or not."""
     return getattr(node.op, "core_op", node.op)
+
+
+def scalar_op(node: Apply | None) -> Any:
+    """What an elementwise node does to one number; None for any other node."""
+    return node.op.scalar_op if node is not None and isinstance(node.op, Elemwise) else None
 
 
 def operations(outputs: Sequence[Variable]) -> Iterator[Any]:

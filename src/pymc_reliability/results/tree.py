@@ -145,9 +145,9 @@ def groups_of(
     if naming is None:
         return groups
     if len(estimate.sample):
-        groups["failure"] = _failure_group(rng, estimate, naming)
+        width = 1 + sum(np.size(x) for x in naming.physical(estimate.sample.u[:1]).values())
+        groups["failure"] = _failure_group(rng, estimate, naming, width)
         if weighted_numbers:
-            width = _numbers_per_point(estimate, naming)
             least = np.clip(_MOST_NUMBERS // (width + estimate.sample.u.shape[1]), 100, 500)
             rows = max(weighted_numbers // estimate.sample.u.shape[1], int(least))
             groups |= _weighted_groups(estimate.sample.thinned(rng, rows), naming)
@@ -185,16 +185,14 @@ def _with_limit_state(naming: Naming, u: Array, g: Array) -> dict[str, Array]:
     return values
 
 
-def _numbers_per_point(estimate: Estimate, naming: Naming) -> int:
-    return 1 + sum(np.size(x) for x in naming.physical(estimate.sample.u[:1]).values())
-
-
-def _failure_group(rng: np.random.Generator, estimate: Estimate, naming: Naming) -> xr.Dataset:
-    """Equally weighted draws from each run that found a failure."""
+def _failure_group(
+    rng: np.random.Generator, estimate: Estimate, naming: Naming, width: int
+) -> xr.Dataset:
+    """Equally weighted draws from each run that found a failure. Each holds ``width`` numbers."""
     sample, modes = estimate.sample, estimate.modes
     chains = np.flatnonzero(np.bincount(sample.run, sample.weight))
     members = [np.flatnonzero(sample.run == chain) for chain in chains]
-    affordable = max(_MOST_NUMBERS // (len(chains) * _numbers_per_point(estimate, naming)), 25)
+    affordable = max(_MOST_NUMBERS // (len(chains) * width), 25)
     size = min(FAILURE_DRAWS, affordable, max(len(rows) for rows in members))
     # Relatives stay side by side, so that ArviZ's effective size sees their likeness.
     picks = [own[resample(rng, sample.weight[own], size)] for own in members]

@@ -43,6 +43,7 @@ from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
+from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.inputs.fields.record import expansions_under
 from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.solvers.checkpoints.graph_digest import roots_of
@@ -109,7 +110,7 @@ class Session:
         # Whether the present pass only shows active learning where to look.
         self.is_rough = False
         self.method_name = self.method.name
-        likelihood = [*self.model.root.observed_RVs, *self.model.root.potentials]
+        likelihood = data_nodes(self.model)
         learning = learning_for(self.method, self.g, likelihood, self.max_evals, self.checkpoint)
         total = self.max_evals if self.fill or learning else None
         self._bar = ProgressBar(bool(progressbar), total)
@@ -263,7 +264,7 @@ class Session:
 
     def refuse_data(self, verb: str) -> None:
         """For verbs that cannot condition on data, which must never ignore it."""
-        if names := [x.name for x in (*self.model.root.observed_RVs, *self.model.root.potentials)]:
+        if names := [x.name for x in data_nodes(self.model)]:
             raise InputError(
                 f"The model has observed data or potentials ({', '.join(names)}), on which "
                 f"pmr.{verb} cannot condition. Build the model without them or, if it has no "

@@ -128,10 +128,10 @@ class Surrogate:
                 own = None if slopes is None else slopes[i]
                 self.calls.append(Call(point, outputs[i], own, predicted[:, i], purpose, round))
 
-    def update(self, refit: bool = False) -> None:
+    def update(self) -> None:
         """Condition on all calls. The covariance is fitted anew as their number grows."""
         count = min(len(self.calls), MOST_POINTS)
-        if count == self._conditioned and not (refit and count > self._fitted):
+        if count == self._conditioned:
             return
         self._conditioned = count
         points, outputs = (np.array([each[i] for each in self.calls[:count]]) for i in (0, 1))
@@ -140,9 +140,7 @@ class Surrogate:
             return
         self._arrange_parts(outputs.shape[1], some_failed=not works.all())
         scale = self._scale_for(points)
-        refit |= count >= 1.15 * self._fitted or any(
-            self._is_surprised(each) for each in self.parts
-        )
+        refit = count >= 1.15 * self._fitted or any(self._is_surprised(each) for each in self.parts)
         restart = count >= 1.5 * self._restarted
         for part in self.parts:
             if part.columns is None:

@@ -15,7 +15,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.traversal import is_random
+from pymc_reliability.graph.traversal import is_random, scalar_op
 
 _COMPARED_DRAWS = 40
 
@@ -27,11 +27,7 @@ def interventions(model: pm.Model, calibration: Calibration) -> list[Variable]:
     ``pm.Deterministic`` would have a view.
     """
     values = [x for x in model.data_vars if not _is_made_by_data(x)]
-    copies = [
-        x
-        for x in model.deterministics
-        if isinstance(getattr(x.owner.op, "scalar_op", None), ps.Identity)
-    ]
+    copies = [x for x in model.deterministics if isinstance(scalar_op(x.owner), ps.Identity)]
     return [x for x in (*values, *copies) if x in calibration]
 
 

@@ -38,8 +38,8 @@ def informed_variables(model: pm.Model) -> list[Variable]:
 def fitted_variables(model: pm.Model, roots: Sequence[Variable]) -> list[Variable]:
     """The informed variables, and those under ``roots`` that have no map from standard normals."""
     root, fitted = model.root, set(informed_variables(model))
-    start = root.initial_point(0)
-    for x in (x for x in root.free_RVs if x in set(ancestors(roots)) - fitted):
+    start, under_roots = root.initial_point(0), set(ancestors(roots))
+    for x in (x for x in root.free_RVs if x in under_roots and x not in fitted):
         if is_labelled(x) or not _can_be_lowered(root, x, start):
             fitted.update(ancestors([x]))
     return [x for x in root.free_RVs if x in fitted]
@@ -47,8 +47,8 @@ def fitted_variables(model: pm.Model, roots: Sequence[Variable]) -> list[Variabl
 
 def _can_be_lowered(model: pm.Model, x: Variable, start: dict[str, Array]) -> bool:
     """Given its parents, whatever those are."""
-    parents = [y for y in model.basic_RVs if y is not x and y in set(ancestors([x]))]
-    parents = tensor_sides([x], parents)
+    upstream = set(ancestors([x])) - {x}
+    parents = tensor_sides([x], [y for y in model.basic_RVs if y in upstream])
     values = values_at(model, parents, start)
     try:
         refuse_constraints(model, {x})
