@@ -10,30 +10,31 @@ References
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from pymc_reliability.analyses.calibration.gradients.frame import Frame
+from pymc_reliability.analyses.calibration.gradients.frame import CrossFitted, Frame
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import (
     Hamiltonian,
     LogDensity,
     Particles,
     no_tilt,
 )
-from pymc_reliability.core.arrays import TINY, Array, effective_size, resample
+from pymc_reliability.core.arrays import TINY, Array, effective_size, resample_in_order
 
-# Particles of different groups share no ancestor, so the groups' spread measures the error.
+# Particles of different groups share few ancestors, so the groups' spread measures the error.
 GROUPS = 16
 _FULL, _LIGHT = 100, 20
 # The width of a step, in posterior deviations along its direction.
 _SOFTNESS = 0.7
 # The share of a rung's particles that the next one keeps, in effect.
-_OVERLAP = {_FULL: 0.55, _LIGHT: 0.35}
+_OVERLAP, _LIGHT_OVERLAP = 0.55, 0.35
 _KEPT_MOVES, _MOST_MOVES, _MOST_RUNGS = 2, 10, 40
 # The correlation with their start that particles may keep.
 _MEMORY = 0.35
+_NEWTON_STEPS = 20
 
 
 class Step(NamedTuple):
@@ -81,7 +82,7 @@ class WeightedDraws:
 class Bridge:
     """``draws`` are of the posterior, with each chain's side by side."""
 
-    def __init__(self, rng: np.random.Generator, moves: Hamiltonian, draws: Array) -> None:
+    def __init__(self, rng: np.random.Generator, moves: Hamiltonian[Frame], draws: Array) -> None:
         self._rng, self._moves = rng, moves
         self._flat = Step(np.zeros(draws.shape[1]), -np.inf)
         picks = np.linspace(0, len(draws) - 1, GROUPS * _FULL).round().astype(int)
@@ -93,15 +94,12 @@ class Bridge:
         """Of the posterior itself."""
         self.base = self._rung(replace(self._moves), self.base, self._flat, 1.0)
 
-    def _rung(self, moves: Hamiltonian, particles: Particles, step: Step, mass: float) -> Particles:
+    def _rung(
+        self, moves: Hamiltonian[Any], particles: Particles, step: Step, mass: float
+    ) -> Particles:
         """Move until the particles have forgotten their log density, which changes most slowly."""
         tilt: LogDensity = step.tilt if step.functional.any() else no_tilt
         before, states = particles.logs, list[Array]()
-        if self.rungs and len(particles.logs) > 3 * len(step.functional):
-            # In a funnel, the scales change on the way out.
-            moves.frame = Frame.for_moves(
-                particles.thetas, particles.slopes + tilt(particles.thetas)[1]
-            )
         for count in range(1, 1 + _MOST_MOVES):
             particles = moves.moved(self._rng, particles, tilt)
             states = [*states, particles.thetas][-_KEPT_MOVES:]
@@ -112,27 +110,35 @@ class Bridge:
         self.rungs.append(Rung(step, np.concatenate(states), groups, mass))
         return particles
 
-    def climb(self, functional: Array, goal: float, least_mass: float) -> None:
+    def climb(self, functional: Array, goal: float, least_mass: float, effort: float) -> None:
         """Up to where ``functional`` @ θ is ``goal``, and with few particles on to ``least_mass``.
 
-        The light part shows whether a larger share of pf lies further out still.
+        The light part shows whether a larger share of pf lies further out still. ``effort`` is the
+        share of the full number of particles for the first part.
         """
         spread = max(float(np.std(self.base.thetas @ functional)), TINY)
         functional, goal = functional / spread, goal / spread
-        particles, moves, mass = self.base, replace(self._moves), 1.0
-        step = Step(functional, -np.inf)
+        particles, mass, step = self.base, 1.0, Step(functional, -np.inf)
+        size, overlap = int(np.clip(effort * _FULL, _LIGHT, _FULL)), _OVERLAP
+        plain, frames = self._moves, CrossFitted((self._moves.frame,) * 2)
+        moves = Hamiltonian(plain.log_density, frames, plain.step_size, plain.leaps)
         for _ in range(_MOST_RUNGS):
             along = particles.thetas @ functional
-            size = _FULL if along.mean() < goal and len(along) == GROUPS * _FULL else _LIGHT
-            if size == _LIGHT and mass < least_mass:
+            if along.mean() >= goal:
+                size, overlap = _LIGHT, _LIGHT_OVERLAP
+            if overlap == _LIGHT_OVERLAP and mass < least_mass:
                 return
             before = log_ndtr(step.scores(particles.thetas))
-            step = step._replace(level=_next_level(along, step.level, _OVERLAP[size]))
+            step = step._replace(level=_next_level(along, step.level, overlap))
             weights = np.exp(log_ndtr(step.scores(particles.thetas)) - before) + TINY
             mass *= float(weights.mean())
-            rows = np.arange(len(weights)).reshape(GROUPS, -1)
-            picks = np.concatenate([own[resample(self._rng, weights[own], size)] for own in rows])
-            particles = self._rung(moves, particles.at(picks), step, mass)
+            # Resampling each small group by itself would make all of them lag behind the rung.
+            particles = particles.at(resample_in_order(self._rng, weights, GROUPS * size))
+            if len(particles.logs) > 3 * len(functional):
+                # In a funnel, the scales change on the way out.
+                slopes = particles.slopes + step.tilt(particles.thetas)[1]
+                moves.frame = moves.frame.refitted(particles.thetas, slopes)
+            particles = self._rung(moves, particles, step, mass)
 
     def weighted(self) -> WeightedDraws:
         thetas = np.concatenate([rung.thetas for rung in self.rungs])
@@ -140,18 +146,27 @@ class Bridge:
         heights = np.exp([log_ndtr(rung.step.scores(thetas)) for rung in self.rungs])
         counts = np.array([len(rung.thetas) for rung in self.rungs])
 
-        def settled(masses: Array, kept: Array | float, rounds: int) -> tuple[Array, Array]:
-            for _ in range(rounds):
-                weights = kept / ((counts / masses) @ heights)
-                weights /= weights.sum()
-                masses = np.maximum(heights @ weights, TINY)
-            return weights, masses
+        masses = np.array([rung.mass for rung in self.rungs])
+        for _ in range(_NEWTON_STEPS):
+            shares = heights * (counts / masses)[:, None]
+            shares /= shares.sum(axis=0)
+            inverse = np.linalg.pinv(np.diag(shares.sum(axis=1)) - shares @ shares.T, 1e-10, True)
+            change = inverse @ (shares.sum(axis=1) - counts)
+            masses *= np.exp(change / max(np.abs(change).max(), 1.0))
+            if np.abs(change).max() < 1e-4:
+                break
 
-        # A change takes about as many rounds to pass along a ladder as the square of its rungs.
-        rounds = min(10 + len(self.rungs) ** 2 // 2, 120)
-        weights, masses = settled(np.array([rung.mass for rung in self.rungs]), 1.0, 2 * rounds)
-        without = [settled(masses, groups != group, rounds)[0] for group in range(GROUPS)]
-        return WeightedDraws(thetas, weights, np.array(without))
+        def weights_of(kept: Array) -> Array:
+            """The curvature for all draws serves for most of them too."""
+            own = masses
+            for _ in range(3):
+                weights = kept / kept.mean() / ((counts / own) @ heights)
+                excess = counts / own * (heights @ weights) - counts
+                own = own * np.exp(np.clip(inverse @ excess, -1, 1))
+            return np.asarray(weights / weights.sum())
+
+        without = [weights_of(groups != group) for group in range(GROUPS)]
+        return WeightedDraws(thetas, weights_of(groups >= 0), np.array(without))
 
 
 def _next_level(along: Array, last: float, overlap: float) -> float:

@@ -89,15 +89,17 @@ class BridgedPosterior:
         directions = toward_failure(self._rng, self._problem(), rough)
         least_mass = _NEGLIGIBLE * (rough.pf if rough.found_failure else 1e-15)
         allowed = _SHARE_OF_TARGET * (session.target_cov or DEFAULT_TARGET_COV)
+        effort = (_SHARE_OF_TARGET * DEFAULT_TARGET_COV / allowed) ** 2
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             session.charge("bridging toward failure", 0)
             for functional, goal in directions:
-                self.bridge.climb(functional, goal + _OVERSHOOT, least_mass)
+                self.bridge.climb(functional, goal + _OVERSHOOT, least_mass, effort / len(directions))
             before, found = session.n_evals, self._on_present_draws(directions, rounds_left)
             affordable = self._problem().remaining > max(1.6 * (session.n_evals - before), 2000)
             if found.draw_cov <= allowed or not (affordable and len(found.average.estimate.sample)):
                 break
             directions, least_mass = self._toward_sparse_failures(found), np.inf
+            effort *= 2
             self.bridge.draw_more()
         return found
 

@@ -37,6 +37,14 @@ class Frame:
         covariance = inverse @ _power(root @ draws @ root, 0.5) @ inverse
         return cls(thetas.mean(axis=0), scales, _power(covariance, 0.5))
 
+    def refitted(self, thetas: Array, slopes: Array) -> "Frame":
+        """With the scales of these draws, and their correlations as far as so many tell them."""
+        new = Frame.for_moves(thetas, slopes)
+        if new.turn is None or self.turn is None:
+            return new
+        trust = len(thetas) / (len(thetas) + 30 * thetas.shape[1])
+        return Frame(new.centre, new.scales, trust * new.turn + (1 - trust) * self.turn)
+
     def with_moments_of(self, thetas: Array) -> "Frame":
         """Moved toward the draws' own covariance, as far as so many can tell it."""
         if self.turn is None:
@@ -73,6 +81,27 @@ class Frame:
             0 if self.turn is None else np.linalg.slogdet(self.turn)[1]
         )
         return np.asarray(-(np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2 - volume)
+
+
+@dataclass(frozen=True)
+class CrossFitted:
+    """For each half of some particles, a frame that is fitted to the other half.
+
+    Moves in a frame that is fitted to the particles themselves pull them together, which makes a
+    heavy tail too light.
+    """
+
+    frames: tuple[Frame, ...]
+
+    def refitted(self, thetas: Array, slopes: Array) -> "CrossFitted":
+        others = (np.array_split(each, 2)[::-1] for each in (thetas, slopes))
+        return CrossFitted(tuple(map(Frame.refitted, self.frames, *others)))
+
+    def step(self, z: Array) -> Array:
+        return np.concatenate(list(map(Frame.step, self.frames, np.array_split(z, 2))))
+
+    def slope(self, slopes: Array) -> Array:
+        return np.concatenate(list(map(Frame.slope, self.frames, np.array_split(slopes, 2))))
 
 
 def _power(matrix: Array, exponent: float) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_reliability.analyses.calibration.gradients.frame import Frame
+from pymc_reliability.analyses.calibration.gradients.frame import CrossFitted, Frame
 from pymc_reliability.core.arrays import Array
 
 type LogDensity = Callable[[Array], tuple[Array, Array]]
@@ -30,11 +30,11 @@ def no_tilt(thetas: Array) -> tuple[Array, Array]:
 
 
 @dataclass
-class Hamiltonian:
+class Hamiltonian[F: (Frame, CrossFitted)]:
     """``step_size`` is in the units of ``frame``, and adapts between moves."""
 
     log_density: LogDensity
-    frame: Frame
+    frame: F
     step_size: float
     leaps: int
     acceptance: float = 1.0

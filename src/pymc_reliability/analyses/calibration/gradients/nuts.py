@@ -29,8 +29,9 @@ from pymc_reliability.graph.backends.batched import Batched
 
 # Each chain first finds the posterior and its scales, and then draws in a frame fitted to those.
 _WARM_UP, _PILOT_DRAWS = 220, 80
-# Steps to tune the step size, draws, and the acceptance to aim at; the later ones if need be.
-_ATTEMPTS = ((60, 400, 0.8), (150, 800, 0.95), (200, 1600, 0.99))
+# Steps to tune the step size, and the acceptance to aim at; the later ones if need be.
+_ATTEMPTS = ((60, 0.8), (80, 0.95), (200, 0.99))
+_DRAWS = 400
 _STARTS_TRIED = 50
 # A few divergences in this many draws do not move an average.
 HARMLESS_DIVERGENCES = 0.002
@@ -77,14 +78,15 @@ def sampled(
             model.dim, start, alpha=0.02, use_grads=True, stop_adaptation=_WARM_UP - 40
         )
         pilots.append(_chain(own, model, start, potential, _WARM_UP, _PILOT_DRAWS, 0.8)[0])
-    fit = PosteriorFit(np.array(pilots), 0)
+    fit, draws = PosteriorFit(np.array(pilots), 0), _DRAWS
     for attempt in _ATTEMPTS:
         report("sampling with NUTS", 0)
-        earlier, fit = fit, _continued(rng, model, fit, *attempt)
+        earlier, fit = fit, _continued(rng, model, fit, draws, *attempt)
         # Chains that sit in separate modes will not meet however long they run.
         is_stuck = min(fit.r_hat, earlier.r_hat) > SEPARATE_MODES
         if is_stuck or not (fit.diverged or fit.r_hat > R_HAT_LIMIT):
             break
+        draws *= 2 if fit.r_hat > R_HAT_LIMIT else 1
     return fit
 
 
@@ -95,15 +97,16 @@ def in_highest_mode(
     heights = [model.log_density(chain[:: 1 + len(chain) // 50])[0].mean() for chain in fit.thetas]
     best, count = fit.thetas[np.argmax(heights)], len(fit.thetas)
     parts = best[: len(best) // count * count].reshape(count, -1, model.dim)
-    return replace(_continued(rng, model, PosteriorFit(parts, 0), *_ATTEMPTS[0]), scattered=fit)
+    continued = _continued(rng, model, PosteriorFit(parts, 0), _DRAWS, *_ATTEMPTS[0])
+    return replace(continued, scattered=fit)
 
 
 def _continued(
     rng: np.random.Generator,
     model: UnconstrainedModel,
     fit: PosteriorFit,
-    tune: int,
     draws: int,
+    tune: int,
     target_accept: float,
 ) -> PosteriorFit:
     potential = _potential(frame_of(model, fit))
@@ -133,7 +136,7 @@ def _potential(frame: Frame) -> Any:
 
 def _finite_start(rng: np.random.Generator, model: UnconstrainedModel) -> Array:
     """As ``pm.sample`` does, the model's initial point with jitter."""
-    centre = model.vector(model.model.initial_point(int(rng.integers(2**30))))
+    centre = model.vector(model.start)
     for jitter in np.linspace(1, 0, _STARTS_TRIED) ** 2:
         start = centre + jitter * rng.uniform(-1, 1, model.dim)
         if np.isfinite(model.log_density(start[None])[0][0]):

@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     error: float
 
 
-def evidence(rng: np.random.Generator, moves: Hamiltonian, draws: Particles) -> Evidence:
+def evidence(rng: np.random.Generator, moves: Hamiltonian[Frame], draws: Particles) -> Evidence:
     """By Meng and Wong's bridge to a Gaussian that is fitted to the other half of the draws."""
     halves, estimates, variance = np.array_split(np.arange(len(draws.logs)), 2), [], 0.0
     for fitted, tested in (halves, halves[::-1]):
@@ -54,7 +54,7 @@ class Mode(NamedTuple):
 
 def other_modes(
     rng: np.random.Generator,
-    moves: Hamiltonian,
+    moves: Hamiltonian[Frame],
     draws: Array,
     start: Array,
     seen: Array,
@@ -98,7 +98,7 @@ def _scattered(rng: np.random.Generator, centre: Array, start: Array) -> Iterato
         yield np.where(moved, start + spread * rng.standard_normal(len(centre)), centre)
 
 
-def _peak(moves: Hamiltonian, theta: Array) -> Array:
+def _peak(moves: Hamiltonian[Frame], theta: Array) -> Array:
     frame = moves.frame
 
     def cost(z: Array) -> tuple[float, Array]:
@@ -113,7 +113,7 @@ def _peak(moves: Hamiltonian, theta: Array) -> Array:
     return frame.placed(found.x)
 
 
-def _curvature(moves: Hamiltonian, peak: Array) -> Frame | None:
+def _curvature(moves: Hamiltonian[Frame], peak: Array) -> Frame | None:
     """Laplace's approximation, or None if this is no peak, as in the neck of a funnel."""
     scales, step = moves.frame.scales, 1e-4
     logs, slopes = moves.log_density(np.vstack([peak, peak + step * np.diag(scales)]))
@@ -128,7 +128,7 @@ def _curvature(moves: Hamiltonian, peak: Array) -> Frame | None:
 
 
 def _leads_home(
-    rng: np.random.Generator, moves: Hamiltonian, frame: Frame, home: tuple[Frame, float]
+    rng: np.random.Generator, moves: Hamiltonian[Frame], frame: Frame, home: tuple[Frame, float]
 ) -> bool:
     own = replace(moves, frame=frame, step_size=0.3, leaps=8)
     particles = own.particles(np.tile(frame.centre, (12, 1)))
