@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_reliability.analyses.calibration.gradients.frame import Frame
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import LimitState
@@ -18,7 +19,7 @@ class SplitMoves:
     """
 
     kernel: Kernel
-    moves: Hamiltonian
+    moves: Hamiltonian[Frame]
     limit_state: LimitState
     own: int
 

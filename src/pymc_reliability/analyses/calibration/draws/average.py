@@ -11,6 +11,7 @@ from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawF
 from pymc_reliability.analyses.calibration.draws.over_draws import (
     AtPoints,
     OverDraws,
+    distances,
     enumerated,
     margins,
     principal_order,
@@ -76,9 +77,9 @@ def _severity(session: Session, roughly: OverDraws, problem: Problem) -> Array:
     estimate = solve(session.rng.spawn(1)[0], roughly, Auto(), budget)
     points = telling_points(session.rng, estimate, function.dim)
     problem.stage = "ranking the draws"
-    return severity(
-        margins(session.rng, problem, function.features, points, cap / 8), roughly.masses
-    )
+    points = np.vstack([points, np.zeros(function.dim)])
+    table = margins(session.rng, problem, function.features, points, cap / 8)
+    return severity(distances(table[:, :-1], table[:, -1]), roughly.masses)
 
 
 def naming_over_draws(model: pm.Model, function: GraphDrawFunction, average: Average) -> Naming:

@@ -172,6 +172,13 @@ def margins(
     return table
 
 
+def distances(at_points: Array, at_origin: Array) -> Array:
+    """Margins in units of each draw's own fall from the origin, so that a wide draw is severe."""
+    fall = at_origin[:, None] - at_points
+    typical = np.median(fall, axis=0)
+    return np.asarray(at_points / np.where(typical > 0, np.maximum(fall, typical / 20), 1.0))
+
+
 def _scores_between(masses: Array) -> Array:
     """The normal scores that part these masses, each from the nearer tail."""
     below, above = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[-2::-1]

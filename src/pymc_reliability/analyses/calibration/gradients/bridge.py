@@ -33,7 +33,7 @@ _SOFTNESS = 0.7
 _OVERLAP, _LIGHT_OVERLAP = 0.55, 0.35
 _KEPT_MOVES, _MOST_MOVES, _MOST_RUNGS = 2, 10, 40
 # The correlation with their start that particles may keep.
-_MEMORY = 0.35
+_MEMORY = 0.25
 _NEWTON_STEPS = 20
 
 

@@ -93,7 +93,9 @@ class BridgedPosterior:
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             session.charge("bridging toward failure", 0)
             for functional, goal in directions:
-                self.bridge.climb(functional, goal + _OVERSHOOT, least_mass, effort / len(directions))
+                self.bridge.climb(
+                    functional, goal + _OVERSHOOT, least_mass, effort / len(directions)
+                )
             before, found = session.n_evals, self._on_present_draws(directions, rounds_left)
             affordable = self._problem().remaining > max(1.6 * (session.n_evals - before), 2000)
             if found.draw_cov <= allowed or not (affordable and len(found.average.estimate.sample)):
