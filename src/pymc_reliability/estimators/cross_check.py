@@ -30,9 +30,9 @@ UNDEFINED = -np.finfo(float).max
 # A failure is out of reach if one draw there would carry this share of the estimate.
 _OUT_OF_REACH = 0.2
 # A subset run confirms an estimate at the first c.o.v., and at the second if no more can be had.
-_TELLING_COV, _USABLE_COV = 0.7, 1.0
+TELLING_COV, USABLE_COV = 0.7, 1.0
 # A subset run that confirms nothing is followed by one this many times as large, up to a size.
-_GROWTH, _LARGEST_CHECK = 2.5, 25_000
+CHECK_GROWTH, LARGEST_CHECK = 2.5, 25_000
 # Half of an unconfirmed posterior is moved up, by as many as this number of decades.
 _DECADES_OF_DOUBT = 3.0
 
@@ -82,21 +82,17 @@ def checks_until_sure(
 ) -> Check:
     """Look further, and make larger subset runs, until one of the two can confirm an estimate."""
     (check, kind), size = subset_check(rng, problem, law, survey), 1.0
-    while not (survey.confirmation or check.cov <= _TELLING_COV):
-        wanted = _GROWTH * check.n_evals
+    while not (survey.confirmation or check.cov <= TELLING_COV):
+        wanted = CHECK_GROWTH * check.n_evals
         survey.look_further(min(wanted, problem.remaining / 3))
         in_vain = not (survey.found_failure or len(check.sample)) or (
             check.ending == "stalled" and size > 1
         )
         # Where both searches point to the same regions, a tight cap is better spent on sampling.
         share = 1 / 8 if len(check.sample) and survey.excludes_others(check.pf) else 1 / 2
-        if (
-            survey.confirmation
-            or in_vain
-            or wanted > min(share * problem.remaining, _LARGEST_CHECK)
-        ):
+        if survey.confirmation or in_vain or wanted > min(share * problem.remaining, LARGEST_CHECK):
             break
-        size *= _GROWTH
+        size *= CHECK_GROWTH
         check, kind = subset_check(rng, problem, law, survey, size)
     return Check(check, kind)
 
@@ -142,13 +138,13 @@ def against_subset_run(
         other = max(check.pf, estimate.pf + missed) if apart > -DISAGREEMENT else check.pf
         posterior = posterior_around(sampler.rng, other, check.cov, 8)
         return disagreeing(sampler.rng, estimate, other, posterior, "subset simulation")
-    elif check.cov <= _USABLE_COV:
+    elif check.cov <= USABLE_COV:
         note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
     else:
         note = (
             f"A subset run gave {check.pf:.2g}, which says little at a c.o.v. of {check.cov:.2g}."
         )
-    by_subset = check.cov <= _USABLE_COV and apart >= -DISAGREEMENT
+    by_subset = check.cov <= USABLE_COV and apart >= -DISAGREEMENT
     found = survey.confirmation
     if (
         not (found or by_subset)

@@ -19,14 +19,24 @@ from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import GRADIENT_COST, UNDEFINED_SHARE, Problem
 from pymc_reliability.estimators.cross_check import (
+    CHECK_GROWTH,
     CHECK_SETTINGS,
     DISAGREEMENT,
+    LARGEST_CHECK,
+    TELLING_COV,
     UNDEFINED,
+    USABLE_COV,
     disagreeing,
     errors_apart,
+    unconfirmed,
 )
-from pymc_reliability.estimators.half_spaces.mixture import Drawn, Mixture, ParameterDensity
+from pymc_reliability.estimators.half_spaces.mixture import Drawn, Mixture
 from pymc_reliability.estimators.half_spaces.planes import Modes
+from pymc_reliability.estimators.half_spaces.shared import (
+    COST_OF_AXES,
+    ParameterDensity,
+    shared_axes,
+)
 from pymc_reliability.estimators.input_law import SubsetRuns
 from pymc_reliability.estimators.levels.planning import planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
@@ -40,6 +50,7 @@ from pymc_reliability.estimators.weighting.weights import (
 )
 
 _FIRST_DRAWS, _LEAST_DRAWS, _TRIAL_DRAWS, _CHECK_DRAWS = 400, 60, 200, 300
+_LEAST_ROUND = 10
 # Draws are cheap beside finding the planes, so sampling aims this far below the target.
 _AIM = 0.7
 # Curved modes are tried only if neighbours are this alike, as along a process or in a field.
@@ -48,6 +59,8 @@ _ALIKE, _PLAIN_DRAWS = 0.8, 24
 _FIRST_WIDE_SHARE = 0.5
 # With pf this many times that of the likeliest curved mode, design points cannot cover it.
 _MANY_REGIONS = 8
+# Of so many of a subset run's failures, this share may lie where a draw weighs so many times pf.
+_COMPARED, _MOST_UNREACHED, _OUT_OF_REACH = 100, 0.04, 100.0
 # The design points that are kept hold at most this many numbers.
 _DESIGN_NUMBERS = 2**15
 
@@ -72,7 +85,7 @@ def _is_affordable(modes: Modes) -> bool:
     if series.is_plane:
         least = modes.cost_of_planes + (1 + GRADIENT_COST * needs_slopes) * 2 * _LEAST_DRAWS
     else:
-        least = 3 * modes.cost_of_planes + 10 * _CHECK_DRAWS
+        least = 3 * modes.cost_of_planes + COST_OF_AXES + 10 * _CHECK_DRAWS
     return left >= least + _FIRST_DRAWS / 4 and (not needs_slopes or modes.has_slopes)
 
 
@@ -113,20 +126,18 @@ def _of_planes(
 def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget) -> Estimate | None:
     """A subset run shows where to start, and then checks the result."""
     problem, series = modes.problem, modes.series
-    problem.stage, tolerant = "subset check", problem.view(NanAs(problem.limit_state, UNDEFINED))
-    check = subset_run(rng, tolerant, CHECK_SETTINGS, _CHECK_DRAWS, problem.remaining / 3, 0)
+    check = _subset_check(rng, problem, _CHECK_DRAWS)
     if not len(check.sample) or (check.sample.g == UNDEFINED).any():
         return None
     problem.stage = "adapting"
     if (mixture := _first_mixture(rng, modes, check)) is None:
         return None
-    for _ in range(1 + len(series.parameters) // 3 + series.is_linear):
-        size = int(min(_TRIAL_DRAWS, problem.remaining / 6 / mixture.cost))
-        trial = mixture.draw(rng, size, budget.chains).sample
-        mixture = mixture.refitted(trial)
-    rival = min(check.n_evals * check.cov**2, 1 / check.pf)
-    is_poor = not trial.pf > 0 or size * mixture.cost * trial.cov**2 > rival
-    if is_poor or trial.ess < LEAST_ESS / (4 if series.is_linear else 1):
+    mixture, serves = _adapted(rng, mixture, check, budget)
+    # Wide draws of the parameters see all of linear modes. Curved ones rest on the subset run.
+    if serves and not series.is_linear:
+        check = _grown(rng, problem, check)
+        serves = _reaches(rng, mixture, check)
+    if not serves:
         is_scattered = check.pf > _MANY_REGIONS * special.ndtr(-mixture.beta.min())
         if is_scattered and not series.is_linear:
             return _by_levels(rng, problem, check, budget)
@@ -144,7 +155,48 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
         other = posterior_around(rng, check.pf, check.cov, 8)
         return disagreeing(rng, estimate, check.pf, other, "subset simulation")
     note = f"A subset run gave {check.pf:.2g}, with a c.o.v. of {check.cov:.2g}."
-    return replace(estimate, notes=(*estimate.notes, note))
+    estimate = replace(estimate, notes=(*estimate.notes, note))
+    if series.is_linear or check.cov <= USABLE_COV:
+        return estimate
+    return unconfirmed(rng, estimate, cut_short=False)
+
+
+def _subset_check(rng: np.random.Generator, problem: Problem, draws: int) -> SubsetRun:
+    problem.stage, tolerant = "subset check", problem.view(NanAs(problem.limit_state, UNDEFINED))
+    return subset_run(rng, tolerant, CHECK_SETTINGS, draws, problem.remaining / 3, 0)
+
+
+def _grown(rng: np.random.Generator, problem: Problem, check: SubsetRun) -> SubsetRun:
+    """Larger runs, until one can confirm an estimate or the next would cost too much."""
+    while check.cov > TELLING_COV and (
+        CHECK_GROWTH * check.n_evals <= min(problem.remaining / 3, LARGEST_CHECK)
+    ):
+        check = _subset_check(rng, problem, int(CHECK_GROWTH * check.size))
+    return check
+
+
+def _adapted(
+    rng: np.random.Generator, mixture: Mixture, check: SubsetRun, budget: Budget
+) -> tuple[Mixture, bool]:
+    """After some trials, and whether the last of them did better than the subset run."""
+    problem = mixture.modes.problem
+    for _ in range(2 + len(mixture.parameters.axes) // 3 if mixture.parameters else 1):
+        size = int(min(_TRIAL_DRAWS, problem.remaining / 6 / mixture.cost))
+        before, trial = problem.n_evals, mixture.draw(rng, size, budget.chains).sample
+        mixture = mixture.refitted(trial)
+    rival = min(check.n_evals * check.cov**2, 1 / check.pf)
+    is_better = trial.pf > 0 and (problem.n_evals - before) * trial.cov**2 <= rival
+    return mixture, is_better and trial.ess >= LEAST_ESS / (4 if mixture.parameters else 1)
+
+
+def _reaches(rng: np.random.Generator, mixture: Mixture, check: SubsetRun) -> bool:
+    """Whether draws would come near all but a few of the failures that the subset run found."""
+    if not len(check.sample) or (check.sample.g == UNDEFINED).any():
+        return False
+    size = int(min(_COMPARED, mixture.modes.problem.remaining / 6 / mixture.cost))
+    some = check.sample.thinned(rng, size)
+    is_far = mixture.weights_at(rng, some.u) > _OUT_OF_REACH * check.pf
+    return bool(some.weight[is_far].sum() <= _MOST_UNREACHED * check.pf)
 
 
 def _by_levels(
@@ -162,11 +214,14 @@ def _by_levels(
 def _first_mixture(rng: np.random.Generator, modes: Modes, check: SubsetRun) -> Mixture | None:
     series, origin, density = modes.series, np.zeros(modes.dim), None
     if series.is_linear:
-        failures = check.sample.u[:, series.parameters]
+        axes = (series.parameters[:, None] == np.arange(modes.dim)).astype(float)
+    else:
+        axes = shared_axes(rng, modes)
+    if len(axes):
         size = len(np.unique(check.sample.family))
-        density = ParameterDensity.fitted(failures, check.sample.weight, size)
+        density = ParameterDensity.fitted(axes, check.sample.u, check.sample.weight, size)
         density = replace(density, wide_share=_FIRST_WIDE_SHARE)
-        origin[series.parameters] = density.mean
+        origin = density.mean @ axes
     planes = modes.planes(origin)
     beta = np.where(series.counted, planes.beta, np.inf)
     if np.isnan(beta).any() or not np.isfinite(beta.min()):
@@ -189,8 +244,11 @@ def _rescaled(beta: Array, total: float) -> Array:
 
 def _sampled(rng: np.random.Generator, mixture: Mixture, method: str, budget: Budget) -> Estimate:
     problem, is_plane = mixture.modes.problem, mixture.modes.series.is_plane
+    start = problem.n_evals
     problem.stage, rounds, wanted = "importance sampling", list[Drawn](), float(_FIRST_DRAWS)
-    while (size := int(min(wanted, problem.remaining / mixture.cost))) >= (2 if rounds else 1):
+    while (size := int(min(wanted, problem.remaining / mixture.cost))) >= (
+        _LEAST_ROUND if rounds else 1
+    ):
         rounds.append(mixture.draw(rng, size, budget.chains))
         sizes = [each.sample.n_families for each in rounds]
         sample = FailureSample.pooled([each.sample for each in rounds], sizes)
@@ -210,7 +268,7 @@ def _sampled(rng: np.random.Generator, mixture: Mixture, method: str, budget: Bu
         budget,
         sound=sound,
         unseen=UnseenError(),
-        evals_per_draw=mixture.cost,
+        evals_per_draw=(problem.n_evals - start) / sum(sizes),
         always_k=False,
     )
     return replace(estimate, statistics=estimate.statistics | {"undefined_probability": undefined})

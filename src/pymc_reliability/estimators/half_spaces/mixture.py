@@ -20,43 +20,13 @@ from pymc_reliability.estimators.half_spaces.planes import (
     reliability_indices,
     toward_failure,
 )
+from pymc_reliability.estimators.half_spaces.shared import DEFENSIVE, ParameterDensity
 from pymc_reliability.estimators.weighting.sampler import left_by_strata
 
-# The share of draws that guard against a poor fit, and their spread in the parameters.
-_DEFENSIVE, _WIDE = 0.15, 2.5
-_SECANT_STEPS, _LONGEST_STEP = 3, 2.0
+_SECANT_STEPS, _LONGEST_STEP, _ROOT_TOLERANCE = 7, 2.0, 0.1
 # A curved mode's draws start this far before its root, which is only approximate.
-_BEFORE_ROOT = 0.03
-_FARTHEST = 37.0
-
-
-@dataclass(frozen=True)
-class ParameterDensity:
-    """A Gaussian, mixed with a share of the parameters' own law made wide."""
-
-    mean: Array
-    cov: Array
-    wide_share: float = _DEFENSIVE
-
-    @classmethod
-    def fitted(cls, values: Array, weights: Array, size: float) -> "ParameterDensity":
-        """To draws that are worth ``size`` independent ones. It errs toward being wide."""
-        weights, count = weights / weights.sum(), values.shape[1]
-        centred, trust = values - weights @ values, size / (size + 3 * count)
-        cov = trust * (centred.T * weights) @ centred + (1 - trust) * np.eye(count)
-        return cls(weights @ values, 1.15 * cov)
-
-    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-        """Values, and the log of their own law over this density."""
-        normals = rng.standard_normal((size, len(self.mean)))
-        fitted = self.mean + normals @ np.linalg.cholesky(self.cov).T
-        values = np.where(rng.random((size, 1)) < self.wide_share, _WIDE * normals, fitted)
-        log_density = np.logaddexp(
-            np.log(self.wide_share) + stats.norm.logpdf(values, scale=_WIDE).sum(axis=1),
-            np.log1p(-self.wide_share)
-            + stats.multivariate_normal.logpdf(values, self.mean, self.cov),
-        )
-        return values, stats.norm.logpdf(values).sum(axis=1) - log_density
+_BEFORE_ROOT, _WIDE_ON_LINE = 0.03, 4.0
+_FARTHEST, _FARTHEST_ROOT = 37.0, 12.0
 
 
 class Drawn(NamedTuple):
@@ -78,9 +48,10 @@ class Mixture:
 
     @property
     def cost(self) -> int:
-        """The evaluations for one draw."""
-        needs_slope = self.parameters is not None or self.planes.coefficients is None
-        return 1 + GRADIENT_COST * needs_slope + _SECANT_STEPS * (not self.modes.series.is_linear)
+        """The most evaluations for one draw."""
+        is_linear = self.modes.series.is_linear
+        needs_slope = (is_linear and self.parameters) or self.planes.coefficients is None
+        return 1 + GRADIENT_COST * bool(needs_slope) + _SECANT_STEPS * (not is_linear)
 
     @property
     def chances(self) -> Array:
@@ -95,9 +66,9 @@ class Mixture:
     def refitted(self, sample: FailureSample) -> "Mixture":
         if self.parameters is None or not sample.pf > 0:
             return self
-        values = sample.u[:, self.modes.series.parameters]
         size = effective_size(sample.weight / sample.pf)
-        return replace(self, parameters=ParameterDensity.fitted(values, sample.weight, size))
+        density = ParameterDensity.fitted(self.parameters.axes, sample.u, sample.weight, size)
+        return replace(self, parameters=density)
 
     def draw(self, rng: np.random.Generator, size: int, chains: int) -> Drawn:
         chances = self.chances
@@ -121,23 +92,24 @@ class Mixture:
     ) -> tuple[Array, Array, Array]:
         series, rows = self.modes.series, np.arange(len(which))
         u = rng.standard_normal((len(which), self.modes.dim))
-        if self.parameters is None:
-            direction, beta = self.planes.directions(which, self.modes.slopes), self.beta[which]
-            log_weight = np.zeros(len(u))
-        else:
-            origin = np.zeros_like(u)
-            origin[:, series.parameters], log_weight = self.parameters.draw(rng, len(u))
-            u[:, series.parameters] = origin[:, series.parameters]
+        origin, log_weight = np.zeros_like(u), np.zeros(len(u))
+        if self.parameters is not None:
+            origin = self.parameters.draw(rng, len(u))
+            u, log_weight = self.parameters.across(u) + origin, self.parameters.log_weights(origin)
+        if series.is_linear and self.parameters is not None:
             offset, slope = self.modes.slopes(origin, which)
             direction, sd = toward_failure(np.nan_to_num(slope))
             # Where the mode has no value, the draw is a plain one and weighs how often that is.
             beta = np.where(np.isnan(offset), -np.inf, reliability_indices(offset, sd))
+        else:
+            direction, beta = self._directions(which), self.beta[which]
         u -= np.einsum("ij,ij->i", u, direction)[:, None] * direction
         if series.is_linear:
             log_p = np.where(beta < _FARTHEST, special.log_ndtr(-beta), -np.inf)
             along = _beyond(beta, depth)
         else:
-            along, log_p = _around(rng, self._roots(u, direction, which, beta), depth)
+            root = self._roots(u, direction, which)
+            log_p = _log_weights_on_line(along := _around(rng, root, depth), root)
         u += along[:, None] * direction
         failed = (margins := self.modes.margins(u)) <= 0
         failed[rows, which] |= series.is_linear  # whatever the rounding
@@ -148,18 +120,38 @@ class Mixture:
         )
         return u, g, np.exp(log_weight + log_p) * share
 
-    def _roots(self, u: Array, direction: Array, which: Array, start: Array) -> Array:
+    def weights_at(self, rng: np.random.Generator, u: Array) -> Array:
+        """What a lone draw of curved modes would weigh at each of these failures."""
+        failed = self.modes.margins(u) <= 0
+        which = np.argmax(failed * rng.uniform(0.5, 1, failed.shape), axis=1)
+        along = np.einsum("ij,ij->i", u, direction := self._directions(which))
+        root = self._roots(u - along[:, None] * direction, direction, which)
+        logs = _log_weights_on_line(along, root)
+        logs += self.parameters.log_weights(u) if self.parameters else 0.0
+        return np.asarray(np.exp(logs) / self.chances[which] / failed.sum(axis=1).clip(1))
+
+    def _directions(self, which: Array) -> Array:
+        directions = self.planes.directions(which, self.modes.slopes)
+        if self.parameters is None:
+            return directions
+        return toward_failure(-self.parameters.across(directions))[0]
+
+    def _roots(self, u: Array, direction: Array, which: Array) -> Array:
         """About how far along each line its mode begins to fail."""
-        at, slope = np.clip(start, -3.0, 12.0), -self.planes.sd[which]
-        before: tuple[Array, Array] | None = None
-        for _ in range(_SECANT_STEPS):
-            margin = self.modes.margins(u + at[:, None] * direction)[np.arange(len(u)), which]
+        at, slope = np.clip(self.beta[which], -3.0, _FARTHEST_ROOT), -self.planes.sd[which]
+        rows, last_at, last_margin = np.arange(len(u)), at.copy(), np.full(len(u), np.nan)
+        for count in range(_SECANT_STEPS):
+            margins = self.modes.margins(u[rows] + at[rows, None] * direction[rows])
+            margin = margins[np.arange(len(rows)), which[rows]]
             with np.errstate(all="ignore"):
-                if before is not None:
-                    secant = (margin - before[1]) / (at - before[0])
-                    slope = np.where(secant < 0, secant, slope)
-                step = np.nan_to_num(np.clip(-margin / slope, -_LONGEST_STEP, _LONGEST_STEP))
-            before, at = (at, margin), at + step
+                secant = (margin - last_margin[rows]) / (at - last_at)[rows]
+                slope[rows] = np.where(secant < 0, secant, slope[rows])
+                step = np.nan_to_num(np.clip(-margin / slope[rows], -_LONGEST_STEP, _LONGEST_STEP))
+            last_at[rows], last_margin[rows] = at[rows], margin
+            at[rows] = np.clip(at[rows] + step, -_FARTHEST_ROOT / 3, _FARTHEST_ROOT)
+            # The first step rests on the slope at the origin, which may be far off.
+            if count and not len(rows := rows[np.abs(at - last_at)[rows] > _ROOT_TOLERANCE]):
+                break
         return at
 
 
@@ -169,16 +161,19 @@ def _beyond(start: Array, depth: Array) -> Array:
     return np.asarray(np.maximum(-special.ndtri_exp(log_p + np.log(depth)), -_FARTHEST))
 
 
-def _around(rng: np.random.Generator, root: Array, depth: Array) -> tuple[Array, Array]:
-    """Draws mostly beyond each root, and the log of the normal density over theirs.
+def _around(rng: np.random.Generator, root: Array, depth: Array) -> Array:
+    """Draws mostly beyond each root. Some lie anywhere, so a poor root or a second one is safe."""
+    choice, normals = rng.random(len(root)), rng.standard_normal(len(root))
+    anywhere = np.where(choice < DEFENSIVE / 2, root - 0.5 + normals, _WIDE_ON_LINE * normals)
+    return np.where(choice < DEFENSIVE, anywhere, _beyond(root - _BEFORE_ROOT, depth))
 
-    Some lie anywhere, so the weights are right however poor the root.
-    """
-    start, anywhere = root - _BEFORE_ROOT, rng.random(len(root)) < _DEFENSIVE
-    along = np.where(anywhere, rng.normal(root - 0.5), _beyond(start, depth))
-    log_normal = stats.norm.logpdf(along)
+
+def _log_weights_on_line(along: Array, root: Array) -> Array:
+    """The normal density over that of :func:`_around`."""
+    start, log_normal = root - _BEFORE_ROOT, stats.norm.logpdf(along)
     beyond = np.where(along >= start, log_normal - special.log_ndtr(-start), -np.inf)
-    log_density = np.logaddexp(
-        np.log1p(-_DEFENSIVE) + beyond, np.log(_DEFENSIVE) + stats.norm.logpdf(along, root - 0.5)
+    anywhere = np.logaddexp(
+        stats.norm.logpdf(along, root - 0.5), stats.norm.logpdf(along, scale=_WIDE_ON_LINE)
     )
-    return along, log_normal - log_density
+    log_density = np.logaddexp(np.log1p(-DEFENSIVE) + beyond, np.log(DEFENSIVE / 2) + anywhere)
+    return np.asarray(log_normal - log_density)

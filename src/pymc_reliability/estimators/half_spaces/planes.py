@@ -57,7 +57,7 @@ class Modes:
         return 1 + (by_modes if by_modes < self.dim and self.has_slopes else self.dim)
 
     def planes(self, origin: Array) -> "Planes":
-        """Tangent at ``origin``, which is 0 but for the parameters."""
+        """Tangent at ``origin``."""
         if (key := origin.tobytes()) not in self.series.known:
             by_modes = self.cost_of_planes <= self.dim
             self.problem.charge(1)
