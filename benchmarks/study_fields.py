@@ -19,15 +19,37 @@ pmr.estimate("g", model=diffusion(16), progressbar=False)
 start = time.process_time()
 pf = pmr.estimate("g", model=diffusion({size}), random_seed=1, progressbar=False).estimate["pf"]
 """
-# Its field by circulant embedding, and 2,000 plain draws, which are far too few for this pf.
+# Its subset simulation, on a field that we make for it by the exact recursion, at no cost.
 THEIRS = """
 import numpy as np, openturns as ot
-start = time.process_time()
-times = ot.RegularGrid(0.5 / {size}, 1 / {size}, {size})
-spectrum = ot.CauchyModel([0.01], [0.1])
-logs = np.array(ot.SpectralGaussianProcess(spectrum, times).getSample(2000))[..., 0]
-pf = np.mean(np.exp(0.005 - logs) @ (1 - np.array(times.getValues())) / {size} > 0.535)
+from scipy import signal
+start, x, decay = time.process_time(), (np.arange({size}) + 0.5) / {size}, np.exp(-100 / {size})
+def g(z):
+    z = np.array(z) * np.append(1, np.full({size} - 1, np.sqrt(1 - decay**2)))
+    logs = 0.09975 * signal.lfilter([1], [1, -decay], z) - 0.004975
+    return 0.535 - np.exp(-logs) @ (1 - x)[:, None] / {size}
+normals = ot.RandomVector(ot.JointDistribution([ot.Normal()] * {size}))
+output = ot.CompositeRandomVector(ot.PythonFunction({size}, 1, func_sample=g), normals)
+algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Less(), 0.0))
+algorithm.setMaximumOuterSampling(10)
+algorithm.setBlockSize(100)
+algorithm.run()
+pf = algorithm.getResult().getProbabilityEstimate()
 """
+# The mean of a rough lognormal field on the unit square, at a pf near 1e-2.
+IN_A_SQUARE = """
+import numpy as np, pymc as pm, pymc_reliability as pmr
+axis, start = np.linspace(0, 1, 100), time.process_time()
+points = {size}
+with pm.Model():
+    law, kernel = pm.LogNormal.dist(0, 0.3), pm.gp.cov.Matern12(2, ls=0.2)
+    field = pmr.RandomField("field", points, kernel, marginal=law)
+    pf = pmr.estimate(1.33 - field.mean(), random_seed=1, progressbar=False).estimate["pf"]
+"""
+SQUARES = {
+    "100 × 100 points": "np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)",
+    "10,000 scattered points": "np.random.default_rng(0).random((10_000, 2))",
+}
 REPORT = """
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 print(time.process_time() - start, peak, float(pf))
@@ -63,6 +85,13 @@ targets.check(f"Monte Carlo takes {ratio:.2f} times as long as in NumPy", ratio 
 (small, _, _), (large, memory, pf) = (measured(OURS, size) for size in (1000, 10_000))
 targets.check(f"10,000 points: {large:.1f} s and {memory:.2f} GB, for a pf of {pf:.3g}", memory < 1)
 targets.check(f"they take {large / small:.1f} times as long as 1,000", large <= 15 * small)
-peer = next(measured(THEIRS, 10_000))
-targets.check(f"and {large / peer:.2f} times as long as 2,000 draws in OpenTURNS", large < peer)
+peer, memory, pf = measured(THEIRS, 10_000)
+targets.check(
+    f"and {large / peer:.3f} times as long as OpenTURNS' subset simulation with 1,000 draws a "
+    f"level, which takes {memory:.2f} GB and gives {pf:.3g}",
+    large < peer,
+)
+for name, points in SQUARES.items():
+    seconds, memory, _ = measured(IN_A_SQUARE, points)
+    targets.check(f"{name}: {seconds:.1f} s and {memory:.2f} GB", memory < 1)
 targets.finish()

@@ -1,5 +1,6 @@
 """The array type, and small tools for weighted samples."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 type Array = NDArray[Any]
 
 TINY = float(np.finfo(float).tiny)
+_BLOCK_NUMBERS = 2**20
 
 
 def effective_size(weights: Array) -> float:
@@ -25,3 +27,9 @@ def resample_in_order(rng: np.random.Generator, weights: Array, size: int) -> Ar
 
 def resample(rng: np.random.Generator, weights: Array, size: int) -> Array:
     return rng.permutation(resample_in_order(rng, weights, size))
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Slices of ``count`` rows of this width, each small enough to work on at once."""
+    size = max(_BLOCK_NUMBERS // width, 16)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))

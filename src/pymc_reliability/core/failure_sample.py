@@ -23,8 +23,8 @@ class FailureSample:
     family: Array
     run: Array
     n_families: int
-    # What stratified draws leave of the variance that independent ones would give to pf.
-    stratification: float = 1.0
+    # The variance of pf over what these points suggest. Strata and further, unkept points lower it.
+    variance_factor: float = 1.0
 
     @classmethod
     def empty(cls, dim: int, n_families: int = 1) -> "FailureSample":
@@ -39,7 +39,7 @@ class FailureSample:
         errors = np.array([part.pf * part.cov if part.pf else 0.0 for part in parts]) * fractions
         variances = (errors / max(errors.max(), TINY)) ** 2
         independent = sum(
-            each / part.stratification for each, part in zip(variances, parts, strict=True)
+            each / part.variance_factor for each, part in zip(variances, parts, strict=True)
         )
         return cls(
             np.concatenate([part.u for part in parts]),
@@ -61,7 +61,7 @@ class FailureSample:
     @cached_property
     def cov(self) -> float:
         return float(
-            family_cov(self.weight, self.family, self.n_families) * self.stratification**0.5
+            family_cov(self.weight, self.family, self.n_families) * self.variance_factor**0.5
         )
 
     @property

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from pymc_reliability.core.arrays import TINY, Array, effective_size
+from pymc_reliability.core.arrays import TINY, Array, blocks, effective_size
 from pymc_reliability.core.states import NO_STATES, Pins, States
 
 
@@ -122,7 +122,9 @@ class LowRankMixture:
         return parts / total, -(top + np.log(total))[:, 0]
 
     def importance_weights(self, u: Array) -> Array:
-        return np.exp(np.minimum(self.shares(u)[1], 300.0))
+        parts = blocks(len(u), len(self._axes) + len(self.components))
+        logs = np.concatenate([np.empty(0), *(self.shares(u[part])[1] for part in parts)])
+        return np.exp(np.minimum(logs, 300.0))
 
 
 def fit_gaussian(

@@ -34,7 +34,7 @@ PROBE_EVALS, _LEAST_PROBE_EVALS = 600, 100
 _TYPICAL_EVALS = 10_000
 # Widened draws where the cap is ample: for a cheap g, and for one that runs a solver or a loop.
 _AMPLE_EXPLORING = {True: 4000, False: 2500}
-# They hold no more numbers than this.
+# They hold no more numbers than this, or twice as many where that leaves few.
 _EXPLORED_NUMBERS = 2**22
 # Boxes for interval arithmetic, at most.
 _ENCLOSURES = 5000
@@ -65,7 +65,7 @@ class StageBudgets:
             typical = min(cap, _TYPICAL_EVALS * max(1, DEFAULT_TARGET_COV / budget.target_cov))
         typical = min(typical, np.sqrt(_TYPICAL_EVALS * typical))
         ample = min(_AMPLE_EXPLORING[hints.cheap], _EXPLORED_NUMBERS / problem.dim, 0.05 * cap)
-        exploring = max(0.07 * typical, ample)
+        exploring = max(min(0.07 * typical, max(2 * _EXPLORED_NUMBERS / problem.dim, 150)), ample)
         # A costly g gets what some dozens of searches and a sweep of its states would take.
         frugal = 0.36 * typical + 60 * problem.gradient_cost + 3 * len(hints.states.chance)
         search = SearchBudgets(

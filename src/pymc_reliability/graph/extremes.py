@@ -18,6 +18,8 @@ from pymc_reliability.graph.traversal import is_constant, scalar_op
 LEAST, GREATEST = -1, 1
 _REDUCTION = {LEAST: Min, GREATEST: Max}
 _PAIRWISE = {LEAST: ps.Minimum, GREATEST: ps.Maximum}
+# These are defined everywhere, as they must be for the parts that an absolute value opens into.
+_RISING = (ps.Add, ps.Exp, ps.Expm1, ps.Sinh, ps.Tanh, ps.ArcTan, ps.Erf, ps.Sigmoid, ps.Softplus)
 # Unrolled loops make deep graphs, and their extremes lie near the top.
 _DEEPEST = 60
 
@@ -75,7 +77,7 @@ class Extremes:
     def _trend(self, node: Apply, i: int) -> int:
         """1 if the node rises with this input, -1 if it falls, and 0 if that is not known."""
         op = node.op.scalar_op
-        if isinstance(op, ps.Add):
+        if isinstance(op, _RISING):
             return 1
         if isinstance(op, ps.Neg | ps.Sub):
             return -1 if i == len(node.inputs) - 1 else 1

@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from pymc_reliability.core.arrays import Array, effective_size, resample
+from pymc_reliability.core.arrays import Array, blocks, effective_size, resample
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.problem import GRADIENT_COST
 from pymc_reliability.estimators.half_spaces.planes import (
     Modes,
     Planes,
-    blocks,
     reliability_indices,
     toward_failure,
 )
 from pymc_reliability.estimators.half_spaces.shared import DEFENSIVE, ParameterDensity
-from pymc_reliability.estimators.weighting.sampler import left_by_strata
+from pymc_reliability.estimators.weighting.tally import Tally
 
 _SECANT_STEPS, _LONGEST_STEP, _ROOT_TOLERANCE = 7, 2.0, 0.1
 # A curved mode's draws start this far before its root, which is only approximate.
@@ -75,17 +74,16 @@ class Mixture:
         which = resample(rng, chances, size)
         # N varies most with the depth behind the plane, so that is stratified.
         depth = (np.arange(size) + 1 - rng.random(size)) / size
-        u, g, weight = np.empty((size, self.modes.dim)), np.empty(size), np.empty(size)
+        tally, lost = Tally(rng, size, self.modes.dim), np.zeros(size)
+        place = np.zeros(self.modes.dim)
         for block in blocks(size, self.modes.width):
-            u[block], g[block], weight[block] = self._draws(rng, which[block], depth[block])
-        weight /= size * chances[which]
-        lost = np.isnan(g)
-        undefined, place = float(weight[lost].sum()), u[np.argmax(weight * lost)].copy()
-        weight[lost] = 0.0
-        family, rows = rng.permutation(size), weight > 0
-        u = u if rows.all() else u[rows]
-        own = g[rows], weight[rows], family[rows], family[rows] % chains
-        return Drawn(FailureSample(u, *own, size, left_by_strata(weight)), undefined, place)
+            u, g, weight = self._draws(rng, which[block], depth[block])
+            weight /= size * chances[which[block]]
+            lost[block] = weight * np.isnan(g)
+            tally.add(block, u, g, weight - lost[block])
+            if 0 < lost[block].max() == lost.max():
+                place = u[np.argmax(lost[block])].copy()
+        return Drawn(tally.sample(chains)[0], float(lost.sum()), place)
 
     def _draws(
         self, rng: np.random.Generator, which: Array, depth: Array

@@ -1,22 +1,17 @@
 """The planes of a series' modes, at one value of its parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.core.problem import GRADIENT_COST, Problem
 from pymc_reliability.core.series import Series
 
-# Rows are evaluated in blocks of about this many numbers, and more coefficients are not kept.
-_BLOCK_NUMBERS, _MOST_KEPT = 2**20, 2**24
+# More coefficients than this are not kept.
+_MOST_KEPT = 2**24
 _TANGENT_STEP = 1e-3
-
-
-def blocks(count: int, width: int) -> Iterator[slice]:
-    size = max(_BLOCK_NUMBERS // width, 16)
-    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 class Modes:

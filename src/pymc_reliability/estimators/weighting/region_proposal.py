@@ -20,6 +20,7 @@ from pymc_reliability.estimators.design_points.subspace import Subspace
 from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 from pymc_reliability.estimators.weighting.region_mixture import Region, RegionMixture
 from pymc_reliability.estimators.weighting.sampler import FITTED_POINTS, AdaptiveProposal, Round
+from pymc_reliability.estimators.weighting.tally import rows_to_keep
 from pymc_reliability.estimators.weighting.weights import UnseenError
 
 # A known failure is out of the density's reach if its weight is this many times pf.
@@ -172,14 +173,15 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
 
     def _refit(self, rounds: _Rounds, keep: float = 0.0) -> None:
         samples = [each.sample for each in rounds if each.sample.pf > 0]
-        thinned = [sample.thinned(self.search.exploration.rng, FITTED_POINTS) for sample in samples]
+        rows = min(FITTED_POINTS, rows_to_keep(self.search.problem.dim) // max(len(samples), 1))
+        thinned = [sample.thinned(self.search.exploration.rng, rows) for sample in samples]
         sets = [(self.space.coordinates(s.u), s.weight / s.pf * s.ess) for s in thinned]
         if sum(sample.ess for sample in samples) < 60:
             sets += self._guides
         if sets:
             u, weights = (np.concatenate(column) for column in zip(*sets, strict=True))
-            rows = weights > 1e-30 * weights.max()
-            self._use(self.regions.refitted(u[rows], weights[rows], keep))
+            counts = weights > 1e-30 * weights.max()
+            self._use(self.regions.refitted(u[counts], weights[counts], keep))
 
     @property
     def has_aim(self) -> bool:

@@ -14,6 +14,7 @@ from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import posterior_of_no_failure
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.weighting.tally import Tally
 from pymc_reliability.estimators.weighting.weights import (
     UnseenError,
     trustworthy,
@@ -42,9 +43,13 @@ class Density(Protocol):
 
 @dataclass(frozen=True)
 class Round[D]:
-    """Draws from one ``density``. ``undefined`` is the probability of NaN that they estimate."""
+    """Draws from one ``density``. ``undefined`` is the probability of NaN that they estimate.
+
+    Each point of ``sample`` stands for so many ``copies`` of itself.
+    """
 
     sample: FailureSample
+    copies: Array
     undefined: float
     density: D
 
@@ -133,33 +138,31 @@ class ImportanceSampler:
 
     def draw(self, size: float) -> Round[Any]:
         size = int(min(size, self.problem.remaining))
-        density, parts, undefined = self.proposal.density, [], 0.0
+        density, undefined = self.proposal.density, 0.0
+        tally = Tally(self.rng, size, self.problem.dim)
         batch = max(_BATCH_NUMBERS // max(self.problem.dim, len(density.weights)), 100)
         for start in range(0, size, batch):
             u = density.draw(self.rng, min(batch, size - start))
             g = self.problem.tolerant(u)
-            rows, weights = self._weighed(u, g <= 0)
-            parts.append((u[rows], g[rows], weights / size, start + rows))
+            tally.add(slice(start, start + len(u)), u, g, self._weighed(u, g <= 0) / size)
             if np.isnan(g).any():
                 undefined += self._note_undefined(u, np.isnan(g)) / size
-        u, g, weight, place = (np.concatenate(column) for column in zip(*parts, strict=True))
-        family = self.rng.permutation(size)[place]
-        kept = left_by_strata(np.bincount(place, weight, size))
-        sample = FailureSample(u, g, weight, family, family % self.budget.chains, size, kept)
-        self.rounds.append(Round(sample, undefined, density))
+        self.rounds.append(Round(*tally.sample(self.budget.chains), undefined, density))
         self.proposal.observe(self.rounds[-1])
         return self.rounds[-1]
 
-    def _weighed(self, u: Array, chosen: Array) -> tuple[Array, Array]:
-        rows = np.flatnonzero(chosen)
-        weights = self.proposal.weights(u[rows], self.proposal.density)
-        return rows[~np.isnan(weights)], weights[~np.isnan(weights)]
+    def _weighed(self, u: Array, chosen: Array) -> Array:
+        """0 for the other rows, and for those that the law rules out."""
+        weights = np.zeros(len(u))
+        own = self.proposal.weights(u[chosen], self.proposal.density)
+        weights[chosen] = np.where(np.isnan(own), 0.0, own)
+        return weights
 
     def _note_undefined(self, u: Array, chosen: Array) -> float:
         """Keep the likeliest point without a value, and return the weight of them all."""
-        rows, weights = self._weighed(u, chosen)
-        if len(rows) and (self._undefined_at is None or weights.max() > self._undefined_at[0]):
-            self._undefined_at = weights.max(), u[rows[np.argmax(weights)]]
+        weights = self._weighed(u, chosen)
+        if weights.max() > (self._undefined_at[0] if self._undefined_at else 0.0):
+            self._undefined_at = weights.max(), u[np.argmax(weights)]
         return float(weights.sum())
 
     def adapt(self) -> Round[Any]:
@@ -234,7 +237,8 @@ class ImportanceSampler:
             each.size / np.maximum(self.proposal.weights(sample.u, each.density), TINY**0.9)
             for each in kept
         )
-        return replace(sample, weight=1 / np.asarray(density), stratification=1.0)
+        copies = np.concatenate([each.copies for each in kept])
+        return replace(sample, weight=copies / density, variance_factor=1.0)
 
     def _undefined_probability(self, pf: float) -> float:
         """The probability that g is NaN, which is an error unless it is slight beside ``pf``."""
@@ -267,14 +271,6 @@ class ImportanceSampler:
             always_k=always_k,
         )
         return replace(estimate, statistics=estimate.statistics | undefined)
-
-
-def left_by_strata(weights: Array) -> float:
-    """Neighbouring draws come from one component, so their differences show the true variance."""
-    if len(weights) < 3 or not weights.any():
-        return 1.0
-    weights = weights / weights.max()
-    return float(np.clip(np.mean(np.diff(weights) ** 2) / max(2 * weights.var(), TINY), 1e-3, 1))
 
 
 def nothing_found(
