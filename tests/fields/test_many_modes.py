@@ -10,7 +10,8 @@ from scipy import stats
 import pymc_reliability as pmr
 from pymc_reliability.graph.model_function import model_function
 from validation.process_problems import OSCILLATOR, oscillator
-from validation.tools import replicate
+from validation.random_series import RandomSeries
+from validation.tools import estimator, replicate
 
 COUNT, COMMON = 100, 0.95
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(150)
@@ -69,7 +70,14 @@ def test_data_that_turn_a_maximum_around_are_noticed():
 
 
 def test_the_oscillator_takes_2000_evaluations():
-    assert_right(oscillator(2.8135), OSCILLATOR[2.8135], "exact laws", seeds=6, max_evals=2000)
+    assert_right(
+        oscillator(2.8135),
+        OSCILLATOR[2.8135],
+        "exact laws",
+        seeds=6,
+        max_evals=2000,
+        target_cov=None,
+    )
 
 
 def test_modes_that_are_linear_given_a_few_inputs():
@@ -78,10 +86,38 @@ def test_modes_that_are_linear_given_a_few_inputs():
     assert_right(model, exceeds(7 * np.exp(0.15 * NODES)) @ WEIGHTS, "linear given 1 ")
 
 
+def test_a_function_of_a_maximum_of_inputs_is_not_taken_for_linear():
+    with pm.Model() as model:
+        g = pm.Deterministic("g", np.exp(5) - pt.exp(pm.Normal("x", shape=COUNT).max()))
+    assert not model_function(model, g).limit_state().series.is_linear
+
+
 def test_modes_that_are_nearly_linear():
     with pm.Model() as model:
         pm.Deterministic("g", np.exp(0.4 * 5) - pt.exp(0.4 * correlated()).max())
     assert_right(model, exceeds(5), "nearly linear")
+
+
+@pytest.mark.parametrize("fall", ["steep", "cliff", "product"])
+def test_a_term_that_is_hidden_at_the_origin(fall):
+    rotation = stats.ortho_group.rvs(72, random_state=1)
+    problem = RandomSeries(fall, 0.6, "exp", 0.9, 70, True, rotation, 1e-5)
+    found = replicate(estimator(problem.model()), problem.pf, 6)
+    assert found.rmse < 1.5 * 0.05 and abs(found.mean - 1) < 3.5 * 0.05 / np.sqrt(6)
+
+
+def test_a_second_way_to_fail_along_each_line_is_not_lost():
+    with pm.Model() as model:
+        pm.Deterministic("g", (4.3**2 - (correlated() + 0.05) ** 2).min())
+    found = replicate(estimator(model, target_cov=0.1), exceeds(4.25) + exceeds(4.35), 6)
+    assert abs(found.mean - 1) < 3.5 * 0.1 / np.sqrt(6)
+
+
+def test_curved_modes_that_no_subset_run_can_confirm_say_so():
+    with pm.Model(), pytest.warns(pmr.ReliabilityWarning):
+        g = (np.exp(7 / 9) - pt.exp(correlated() / 9)).min()
+        dt = pmr.estimate(g, max_evals=9000, random_seed=1, progressbar=False)
+    assert "nearly linear" in dt.attrs["notes"] and dt.attrs["status"] == "unconfirmed"
 
 
 def test_a_branch_within_the_modes_is_left_to_the_search():

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -107,6 +108,26 @@ def test_an_imprecise_length():
         found = pmr.bounds(1.7 - field.mean(), approach="double_loop", **QUIET).estimate["pf"]
     exact = [stats.norm.sf(1.7 / sd_of_mean(x, length)) for length in (0.1, 0.3)]
     np.testing.assert_allclose(found, exact, rtol=0.15)
+
+
+def test_an_imprecise_mean():
+    x = np.linspace(0, 1, 10)
+    with pm.Model():
+        law = pm.Normal.dist(pmr.Interval("mean", -0.2, 0.1), 1)
+        field = pmr.RandomField("f", x, cov.Matern12(1, ls=0.2), marginal=law)
+        found = pmr.bounds(1.7 - field.mean(), **QUIET).estimate["pf"]
+    exact = stats.norm.sf(1.7, [-0.2, 0.1], sd_of_mean(x, 0.2))
+    np.testing.assert_allclose(found, exact, rtol=0.15)
+
+
+def test_a_calibrated_length():
+    x, lengths = np.linspace(0, 1, 10), np.random.default_rng(0).uniform(0.1, 0.4, 200)
+    draws = xr.Dataset({"length": (("chain", "draw"), lengths.reshape(2, -1))})
+    with pm.Model():
+        field = pmr.RandomField("f", x, cov.Matern12(1, ls=pm.LogNormal("length")))
+        found = pmr.estimate(1.7 - field.mean(), posterior=draws, **QUIET).estimate
+    exact = np.mean([stats.norm.sf(1.7 / sd_of_mean(x, length)) for length in lengths])
+    assert float(found["pf"]) == pytest.approx(exact, rel=0.15)
 
 
 def test_measurements_condition_a_field():

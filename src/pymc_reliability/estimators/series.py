@@ -92,7 +92,10 @@ def _is_affordable(modes: Modes) -> bool:
 def _suits(rng: np.random.Generator, modes: Modes) -> bool:
     """Whether g is indeed their least margin, and whether curved ones are worth a trial."""
     series = modes.series
-    u = rng.standard_normal((2 if series.is_linear else _PLAIN_DRAWS, modes.dim))
+    u = rng.standard_normal((3 if series.is_linear else _PLAIN_DRAWS, modes.dim))
+    if series.is_linear:
+        u[:, series.parameters] = u[0, series.parameters]
+        u[2] = (u[0] + u[1]) / 2
     margins = modes.margins(u)[:, series.counted]
     if not np.isfinite(margins).all():
         return False
@@ -100,7 +103,8 @@ def _suits(rng: np.random.Generator, modes: Modes) -> bool:
     if not np.allclose(margins[:2].min(axis=1), modes.problem.tolerant(u[:2]), 1e-7, rounding):
         return False
     if series.is_linear:
-        return True
+        # All rests on the graph's proof, so it is put to one test.
+        return np.allclose(margins[2], margins[:2].mean(axis=0), 1e-7, rounding)
     spread = margins.std(axis=0)
     scores = (margins - margins.mean(axis=0))[:, spread > 0] / spread[spread > 0]
     likeness = np.mean(scores[:, 1:] * scores[:, :-1], axis=0)

@@ -25,14 +25,21 @@ _DEEPEST = 60
 
 
 class Extremes:
-    """Each method gives arrays whose least or greatest element, by ``side``, is that of x."""
+    """Each method gives arrays whose least or greatest element, by ``side``, is that of x.
 
-    def __init__(self, varying: Container[Variable]) -> None:
-        self._varying = varying
+    They are made of the same ``leaves``, so that a proof of linearity in those holds for them.
+    """
+
+    def __init__(self, varying: Container[Variable], leaves: Container[Variable]) -> None:
+        self._varying, self._leaves = varying, leaves
+
+    def _opens(self, x: Variable, depth: int) -> bool:
+        is_inner = x.owner is not None and x not in self._leaves
+        return is_inner and x in self._varying and depth < _DEEPEST
 
     def anywhere(self, x: Variable, side: int, depth: int = 0) -> list[Variable]:
         """Over all the elements of x, in any layout."""
-        if x in self._varying and x.owner is not None and depth < _DEEPEST:
+        if self._opens(x, depth):
             op, inputs = x.owner.op, x.owner.inputs
             if isinstance(op, Join | MakeVector):
                 return [part for each in inputs for part in self.anywhere(each, side, depth + 1)]
@@ -44,9 +51,9 @@ class Extremes:
 
     def aligned(self, x: Variable, side: int, depth: int) -> list[Variable]:
         """For each element of x. The arrays end in its axes, and any further ones come first."""
-        if x not in self._varying or (node := x.owner) is None or depth >= _DEEPEST:
+        if not self._opens(x, depth):
             return [x]
-        first, depth = node.inputs[0], depth + 1
+        node, first, depth = x.owner, x.owner.inputs[0], depth + 1
         if _is_view(node):
             return self.aligned(first, side, depth)
         if isinstance(node.op, _REDUCTION[side]):

@@ -59,7 +59,11 @@ class SeriesGraph:
         if not any(isinstance(op, Max | Min) for op in ops) or any(map(runs_users_code, ops)):
             return None
         varying, ragged = dependents([value], inputs)
-        parts = [] if ragged else Extremes(varying).anywhere(value, LEAST)
+        parts = (
+            []
+            if ragged
+            else Extremes(varying, set(lowering.scores.values())).anywhere(value, LEAST)
+        )
         if not any(part.ndim for part in parts):
             return None
         parts = [part.astype("float64") for part in parts]
