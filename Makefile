@@ -9,7 +9,7 @@ export OPENBLAS_NUM_THREADS := 1
 demo: .venv/.core
 	mkdir -p out
 	$(BIN)/pymc-reliability run models/oscillator.py --seed 1 --backend numba \
-		--out out/oscillator.nc --plot out/oscillator.png
+		--out out/oscillator.nc --plot out/oscillator.png --report out/oscillator.html
 
 test: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses 2

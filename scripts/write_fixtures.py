@@ -41,6 +41,25 @@ def given_data():
     return pmr.estimate(margin(mean), **RUN)
 
 
+def by_nuts():
+    means = pm.Flat("means", shape=2)
+    pm.Normal("measured", means, 0.3, observed=[[-0.2, 0.1], [0.3, -0.2]])
+    return pmr.estimate(margin(means.mean()), **RUN)
+
+
+def learned():
+    solver = pmr.blackbox(lambda capacity, load: capacity - load)
+    g = solver(pm.Normal("capacity", 3.5, 0.6), pm.Normal("load", 0, 0.8))
+    return pmr.estimate(pm.Deterministic("g", g), "active", **RUN)
+
+
+def field():
+    depth = np.linspace(0, 1, 70)
+    law = pmr.from_moments(None, pm.LogNormal, mean=1, cov=0.2)
+    strength = pmr.RandomField("strength", depth, pm.gp.cov.ExpQuad(1, ls=0.4), marginal=law)
+    return pmr.estimate(pm.Deterministic("g", strength.min() - 0.45), **RUN)
+
+
 def failed_evaluations():
     g = pm.math.switch(pm.Normal("fault") > 3.3, np.nan, margin())
     return pmr.estimate(g, on_error="bound", **RUN)
@@ -79,6 +98,9 @@ RESULTS = {
     "estimate-no-failures": lambda: pmr.estimate(margin(-3.0), "monte_carlo", max_evals=100, **RUN),
     "estimate-system": lambda: pmr.estimate(modes(), **RUN),
     "estimate-data": given_data,
+    "estimate-nuts": by_nuts,
+    "estimate-active": learned,
+    "estimate-field": field,
     "estimate-posterior": lambda: pmr.estimate(
         margin(pm.Normal("mean")), posterior=calibration(), **RUN
     ),

@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface. The subpackages are internal.
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The names are listed in __init__.pyi and imported on first use, so that the command starts at
 # once and a saved result can be read without importing PyMC.

@@ -50,6 +50,7 @@ from .inputs.scipy_law import from_scipy as from_scipy
 from .plots.calibration import plot_calibrated as plot_calibrated
 from .plots.calibration import plot_updating as plot_updating
 from .plots.curves import plot_curve as plot_curve
+from .plots.failures import plot_failures as plot_failures
 from .plots.imprecise import plot_exceedance as plot_exceedance
 from .plots.imprecise import plot_input as plot_input
 from .plots.learning import plot_learning as plot_learning

@@ -17,6 +17,7 @@ from pymc_reliability.graph.backends import numpy_backend, rows
 from pymc_reliability.graph.backends.numpy_rules import RULES
 from pymc_reliability.graph.check.comparison import Comparison
 from pymc_reliability.graph.laws.of_variable import LAWS
+from pymc_reliability.graph.model_function import model_function
 from tests.accuracy import assert_accurate
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -106,6 +107,13 @@ def test_a_wrong_joint_law_is_caught(monkeypatch):
     monkeypatch.setattr(multivariate, "cholesky_factor", lambda cov: pt.linalg.cholesky(cov).T)
     with pm.Model(), pytest.raises(pmr.ReliabilityError, match="'x' do not follow"):
         pmr.estimate(9 - pm.MvNormal("x", [0, 0], [[1, 0.8], [0.8, 2]]).sum(), **QUIET)
+
+
+def test_a_copula_level_that_has_almost_rounded_to_1_is_not_taken_for_wrong():
+    with pm.Model() as model:
+        g = 80 - pmr.Marginal("x", pm.Gumbel.dist(20, 3), pmr.GaussianCopula("c", 0.6)[0])
+    u = np.column_stack([np.linspace(6.5, 8.2, 400), np.full(400, -6.0)])
+    assert model_function(model, g).batched.comparison.run([u], None) == len(u)
 
 
 def test_a_fault_in_batching_is_refused_with_its_operation_and_advice_that_works(monkeypatch):

@@ -20,17 +20,31 @@ ENDS = norm.cdf([-3.7, -3.3])
 EXACT = {
     "estimate": norm.cdf(-3.5),
     "estimate-subset": norm.cdf(-3.5),
+    "estimate-active": norm.cdf(-3.5),
+    "estimate-nuts": norm.cdf(-3.5 / (1 + 0.3**2 / 4) ** 0.5),
     "estimate-system": norm.cdf(-3.5) + norm.cdf(-3.7),
     "bounds-random-set": ENDS,
     "bounds-parametric": ENDS,
     "pf_function": norm.cdf(-3.5),
 }
 DOUBTED = {"estimate-form", "estimate-no-failures"}
-# What each kind of result must draw besides plot_pf. Every other plot must refuse it.
+WITHOUT_FAILURES = {
+    "estimate-form",
+    "estimate-no-failures",
+    "lifetime",
+    "pf_curve",
+    "pf_posterior",
+    "tail_cdf",
+}
+# What each kind of result must draw besides plot_pf and plot_failures.
+# Every other plot must refuse it.
 PLOTS = {
     "bounds-parametric": {"plot_pf_function"},
     "bounds-random-set": {"plot_exceedance"},
     "estimate": {"plot_sensitivity"},
+    "estimate-active": {"plot_learning"},
+    "estimate-field": set(),
+    "estimate-nuts": {"plot_updating"},
     "estimate-data": {"plot_updating"},
     "estimate-failed-evaluations": set(),
     "estimate-form": set(),
@@ -48,6 +62,8 @@ PLOTS = {
     "system_bounds-intervals": {"plot_modes"},
     "tail_cdf": {"plot_curve", "plot_levels", "plot_states"},
 }
+for kind in PLOTS.keys() - WITHOUT_FAILURES:
+    PLOTS[kind].add("plot_failures")
 
 
 @pytest.fixture(scope="module", params=FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")

@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from typing import Any
 
 import pymc_reliability as pmr
 from pymc_reliability.cli import outputs
@@ -35,25 +36,44 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _carry_out(args: Namespace) -> int:
-    wanted = outputs.requested(args)
+    if args.command in ("integrate", "pf_at"):
+        from pymc_reliability.cli import saved
+
+        with redirect_stdout(sys.stderr):
+            table = getattr(saved, args.command)(args)
+        outputs.show_table(table, args.json)
+        return _code_of(table.status)
+
+    wanted, target = outputs.requested(args), outputs.target_of(args)
     outputs.check_writable(wanted, args)
+    # The summary repeats the warnings, and what a model prints must not mix with the result.
+    quiet = warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
+    with quiet, redirect_stdout(sys.stderr):
+        dt = _result(args)
+    try:
+        outputs.write(dt, wanted, target)
+    except InputError as error:  # the result is still worth having
+        outputs.show(dt, args.json, target)
+        print(f"error: {error}", file=sys.stderr)
+        return ExitCode.BAD_INPUT
+    outputs.show(dt, args.json, target)
+    return _code_of(dt.attrs["status"])
+
+
+def _result(args: Namespace) -> Any:
     if args.command == "run":
         from pymc_reliability.cli.run import run
 
-        # The summary repeats the warnings, and what a model prints must not mix with the result.
-        quiet = warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
-        with quiet, redirect_stdout(sys.stderr):
-            dt = run(args)
-    else:
-        dt = pmr.load(args.file)
-    try:
-        outputs.write(dt, wanted)
-    except InputError as error:  # the result is still worth having
-        outputs.show(dt, args.json)
-        print(f"error: {error}", file=sys.stderr)
-        return ExitCode.BAD_INPUT
-    outputs.show(dt, args.json)
-    return ExitCode.OK if dt.attrs["status"] == "ok" else ExitCode.FELL_SHORT
+        return run(args)
+    if args.command == "lifetime":
+        from pymc_reliability.cli.saved import lifetime
+
+        return lifetime(args)
+    return pmr.load(args.file)
+
+
+def _code_of(status: str) -> ExitCode:
+    return ExitCode.OK if status == "ok" else ExitCode.FELL_SHORT
 
 
 def _stop(args: Namespace, code: ExitCode, message: str) -> int:

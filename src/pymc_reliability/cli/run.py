@@ -13,7 +13,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.solvers.workers.pool import connect
 
 # Options that go to the verb under their own names.
-_QUESTION = ("approach", "alphas", "given", "span", "posterior", "over", "p_min", "on_error")
+_QUESTION = ("approach", "alphas", "given", "span", "posterior", "fit", "over", "p_min", "on_error")
 _BUDGET = ("chains", "cores", "max_evals", "target_cov", "checkpoint", "backend")
 # An option that only one verb takes is enough to choose it.
 _IMPLIED = {
@@ -35,6 +35,8 @@ def run(args: Namespace) -> Any:
         # Nothing connects anywhere unless an address was given.
         with nullcontext() if args.scheduler is None else connect(args.scheduler) as executor:
             dt = getattr(pmr, verb)(args.variable, **arguments | {"executor": executor})
+        settings = "".join(f", {name}={value!r}" for name, value in args.set)
+        dt.attrs["model_file"] = args.file.name + f" (with {settings[2:]})" * bool(settings)
         if not args.sensitivity:
             return dt
         try:

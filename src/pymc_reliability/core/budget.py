@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_reliability.core.progress import progress
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 
@@ -25,8 +26,8 @@ def in_turn[T, R](function: Callable[[T], R], tasks: Sequence[T]) -> Iterable[R]
     return map(function, tasks)
 
 
-def report_nothing(stage: str, evaluations: int) -> None:
-    pass
+def report_uncharged(stage: str, evaluations: int) -> None:
+    progress().evaluated(evaluations)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Budget:
     target_cov: float | None = None
     fill: bool = False
     map: Callable[..., Iterable[Any]] = in_turn
-    report: Report = report_nothing
+    report: Report = report_uncharged
     unit: str = "evaluations"
 
     def missed_target(self, cov: float) -> tuple[StatusWarning, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import hypot
 
 import numpy as np
 
@@ -80,6 +81,14 @@ class FailureSample:
             return self
         rows, copies = np.unique(resample(rng, self.weight, size), return_counts=True)
         return self.select(rows, copies * (self.pf / size))
+
+
+def pooled_figures(rounds: Sequence[FailureSample]) -> tuple[float, float]:
+    """pf and its c.o.v. from rounds of independent draws, without copying their points."""
+    size = sum(each.n_families for each in rounds)
+    totals = [(each.pf * each.n_families / size, each.cov) for each in rounds if each.pf]
+    pf = sum(total for total, _ in totals)
+    return pf, hypot(*(total / pf * cov for total, cov in totals))
 
 
 def family_cov(terms: Array, family: Array, n_families: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.budget import Report, report_nothing
+from pymc_reliability.core.budget import Report, report_uncharged
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import EvaluationError
 
@@ -63,7 +63,7 @@ class Problem:
         self,
         limit_state: LimitState,
         max_evals: float | None = None,
-        report: Report = report_nothing,
+        report: Report = report_uncharged,
     ) -> None:
         self.limit_state = limit_state
         self.dim = limit_state.dim

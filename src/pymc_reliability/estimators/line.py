@@ -8,8 +8,9 @@ from scipy.special import ndtr, ndtri
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget, TooFewEvaluations, more_samples
 from pymc_reliability.core.estimate import DesignPoint, Estimate
-from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.failure_sample import FailureSample, pooled_figures
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import (
@@ -96,6 +97,7 @@ class Line(DrawingMethod):
         while (size := self._next_size(problem, budget, parts)) > 0:
             part, missing, where = _lines(rng, problem, points, size, lines, budget.chains)
             parts.append(part)
+            progress().estimated(*pooled_figures(parts))
             undefined, lines = undefined + missing * size, lines + size
             if missing:
                 undefined_at = where

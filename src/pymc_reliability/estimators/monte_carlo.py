@@ -11,6 +11,7 @@ from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.posterior import posterior_of_count, posterior_of_no_failure
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import DrawingMethod
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
@@ -71,6 +72,7 @@ class MonteCarlo(DrawingMethod):
                 trials[run] += part.n_families
                 hits[run] += round(part.pf * part.n_families)
                 spent[run] += n_evals
+                progress().estimated(hits.sum() / trials.sum(), _cov(hits.sum(), trials.sum()))
 
         sample = FailureSample.pooled(parts, [part.n_families for part in parts])
         estimate = counted_estimate(rng, int(hits.sum()), sample, problem.n_evals)

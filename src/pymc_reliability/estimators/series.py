@@ -18,6 +18,7 @@ from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import GRADIENT_COST, UNDEFINED_SHARE, Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.cross_check import (
     CHECK_GROWTH,
     CHECK_SETTINGS,
@@ -256,6 +257,7 @@ def _sampled(rng: np.random.Generator, mixture: Mixture, method: str, budget: Bu
         rounds.append(mixture.draw(rng, size, budget.chains))
         sizes = [each.sample.n_families for each in rounds]
         sample = FailureSample.pooled([each.sample for each in rounds], sizes)
+        progress().estimated(sample.pf, sample.cov)
         mixture, wanted = mixture.refitted(sample), 3.0 * sum(sizes)
         if budget.target_cov is not None and (is_plane or trustworthy(sample)):
             wanted = more_samples(sum(sizes), sample.cov, _AIM * budget.target_cov, 3.0)

@@ -9,6 +9,7 @@ from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
@@ -44,4 +45,6 @@ def solve(
         tolerance = method.design_point_tolerance if law.is_standard_normal else None
         in_model_units = system.prepare(rng, problem, method.mode_scaling, tolerance)
         estimate = in_model_units(method.run(rng, problem, law, budget))
+    if estimate.found_failure:
+        progress().estimated(estimate.pf, estimate.cov)
     return replace(estimate, n_evals=problem.n_evals)

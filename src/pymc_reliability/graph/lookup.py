@@ -63,3 +63,8 @@ def find_limit_state(model: pm.Model, g: Variable | str) -> Variable:
         if foreign and model.root.named_vars.get(x.name) is not x:
             raise InputError(f"'{x.name}' belongs to another model. Pass that one as model=.")
     return g
+
+
+def name_in(model: pm.Model, x: Variable) -> str:
+    """The name that finds it in the model; empty for an expression."""
+    return str(x.name) if model.root.named_vars.get(x.name) is x else ""

@@ -22,6 +22,7 @@ from pymc_reliability.graph.lowering import shape_of
 from pymc_reliability.graph.traversal import draws_anew, is_constant, is_random
 from pymc_reliability.inputs.arguments import as_level, naming_errors
 from pymc_reliability.inputs.scipy_law import from_scipy, is_scipy_distribution
+from pymc_reliability.inputs.wording import text_of, written_as
 
 
 def as_distribution(dist: Any, role: str) -> Variable:
@@ -119,7 +120,7 @@ def Marginal(name: str, dist: Any, level: Any, *, dims: Any = None, **kwargs: An
     op = MarginalOp(law, "quantile")
     x = op(z, *params)
     op.stated = Stated(name, dist, x.owner.inputs[1:])
-    return pm.Deterministic(name, x, dims=dims)
+    return written_as(pm.Deterministic(name, x, dims=dims), text_of(dist), level)
 
 
 def marginal_parts(variable: Variable) -> tuple[Law, list[Variable], Variable] | None:

@@ -1,6 +1,7 @@
 """Variables given by their mean and spread, as engineers tabulate them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pytensor.graph import Variable
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.inputs.gumbel import GumbelMin
+from pymc_reliability.inputs.wording import call_text, written_as
 
 _GUMBEL_SCALE = np.sqrt(6) / np.pi
 
@@ -91,9 +93,10 @@ def from_moments(
 
     mean_, spread = (pt.as_tensor(x).astype("float64") for x in (mean, cov if sd is None else sd))
     params = _PARAMETERS[family](mean_, spread * abs(mean_) if sd is None else spread)
+    variable = (family.dist if name is None else partial(family, name))(**params, **kwargs)  # type: ignore[attr-defined]
+    written_as(variable, call_text(family.__name__, mean=mean, sd=sd, cov=cov))
     if name is None:
-        return family.dist(**params, **kwargs)  # type: ignore[attr-defined]
-    variable = family(name, **params, **kwargs)
+        return variable
     # Sensitivities are reported for the parameters that the user gave.
     variable.tag.moments = {"mean": mean_, "cov" if sd is None else "sd": spread}
     return variable

@@ -23,6 +23,7 @@ from pymc_reliability.graph.backends.array_op import ElementwiseOp
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
 from pymc_reliability.inputs.arguments import naming_errors
+from pymc_reliability.inputs.wording import text_of, written_as
 from pymc_reliability.solvers.checkpoints.code_digest import digest
 
 # The newer kind of distribution has other names for the same functions.
@@ -205,8 +206,8 @@ def from_scipy(name: str | None, dist: Any, **kwargs: Any) -> Variable:
     with naming_errors(name or "from_scipy"):
         functions = _checked(dist)
     if name is None:
-        return _FromSciPy.dist(functions, **kwargs)
-    return _FromSciPy(name, functions, **kwargs)
+        return written_as(_FromSciPy.dist(functions, **kwargs), text_of(dist))
+    return written_as(_FromSciPy(name, functions, **kwargs), text_of(dist))
 
 
 def _checked(dist: Any) -> _Functions:

@@ -58,7 +58,7 @@ def plot_updating(
         prior_pf = float(dt["calibration"]["prior_pf"])
         rows.append(("before the data", prior_pf, dt["before_data"]["pf"].values.ravel(), False))
 
-    panel = Panel("pf", "", log_x=True, y_ticks=[row[0] for row in rows])
+    panel = Panel("pf", "", "What the data did to pf", log_x=True, y_ticks=[row[0] for row in rows])
     panel.y_limits = (-0.4, len(rows) + 0.2)  # room for the legend
     for y, (name, pf, draws, by_draw) in enumerate(rows):
         colour, ends = f"C{y}", np.quantile(draws, [0.025, 0.975])
@@ -142,7 +142,7 @@ def plot_calibrated(
     shown = np.arange(len(pf)) % -(-len(pf) // _MOST_POINTS) == 0
     mean, panels = float(dt["estimate"]["pf"]), []
     for name, x in columns.items():
-        panel = Panel(name, "pf", log_y=True)
+        panel = Panel(name, "pf", f"pf for each posterior draw of {name}", log_y=True)
         for visual, rows, colour, label in (
             ("draws", shown & ~bounded, "C0", "posterior draws"),
             ("bounded", shown & bounded, "C2", "upper bounds"),

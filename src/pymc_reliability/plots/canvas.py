@@ -15,7 +15,7 @@ from arviz_plots import PlotCollection
 from pymc_reliability.errors import InputError
 from pymc_reliability.plots.dialects import Dialect, Limits, dialect_of
 
-_LONGEST_LABEL = 40
+_LONGEST_TICK, _LONGEST_ENTRY, _LETTERS_PER_INCH = 32, 72, 10
 # The axis that each positional argument of a shape lies on.
 _AXES = {
     "line": "xy",
@@ -50,6 +50,9 @@ class Panel:
     y_ticks: Sequence[str] | None = None
     x_limits: Limits | None = None
     y_limits: Limits | None = None
+    # In inches.
+    size: tuple[float, float] = (5.8, 4.4)
+    has_legend: bool = True
     marks: list[Mark] = field(default_factory=list)
 
     def add(
@@ -94,14 +97,16 @@ def render(
         for axis in "xy":
             if limits := getattr(panel, f"{axis}_limits"):
                 canvas.limits(axis, limits, getattr(panel, f"log_{axis}"))
+        canvas.finish()
     return plot_collection
 
 
 def _collection(panels: Sequence[Panel], backend: str, **pc_kwargs: Any) -> PlotCollection:
     dialect_of(backend)
     columns = min(len(panels), pc_kwargs.setdefault("col_wrap", min(len(panels), 2)))
-    height = max(4.4, 1 + 0.22 * max(len(panel.y_ticks or ()) for panel in panels))
-    size = np.array([1.2 + 5.8 * columns, height * -(-len(panels) // columns)])
+    width, height = panels[0].size
+    height = max(height, 1 + 0.22 * max(len(panel.y_ticks or ()) for panel in panels))
+    size = np.array([1.2 + width * columns, height * -(-len(panels) // columns)])
     figure = dict(pc_kwargs.pop("figure_kwargs", {}))
     if "figsize" not in figure:
         units, scale = ("inches", 1) if backend == "matplotlib" else ("dots", 100)
@@ -126,24 +131,25 @@ def _targets(collection: PlotCollection) -> list[Any]:
 
 
 def _frame(canvas: Dialect, panel: Panel) -> None:
+    room = {axis: int(_LETTERS_PER_INCH * n) for axis, n in zip("xy", panel.size, strict=True)}
     for axis in "xy":
         if getattr(panel, f"log_{axis}"):
             canvas.log(axis)
         if (ticks := getattr(panel, f"{axis}_ticks")) is not None:
-            labels = [canvas.text(_shortened(str(tick))) for tick in ticks]
+            labels = [canvas.text(_shortened(str(tick), _LONGEST_TICK)) for tick in ticks]
             crowded = axis == "x" and len(labels) * max(map(len, labels), default=0) > 60
             tilt = {"rotation": 60} if crowded else {}
             place = getattr(canvas.core, f"{axis}ticks")
             place(list(range(len(labels))), labels, canvas.target, **tilt)
         name = getattr(canvas.core, f"{axis}label")
-        name(canvas.text(getattr(panel, f"{axis}label")), canvas.target)
+        name(canvas.text(_shortened(getattr(panel, f"{axis}label"), room[axis])), canvas.target)
     if panel.title:
-        canvas.core.title(canvas.text(panel.title), canvas.target)
+        canvas.core.title(canvas.text(_shortened(panel.title, room["x"])), canvas.target)
 
 
-def _shortened(label: str) -> str:
-    half = _LONGEST_LABEL // 2
-    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+def _shortened(label: str, most: int) -> str:
+    half = most // 2
+    return label if len(label) <= most else f"{label[: half - 1]}…{label[-half:]}"
 
 
 def _draw(canvas: Dialect, panel: Panel, visuals: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -154,14 +160,14 @@ def _draw(canvas: Dialect, panel: Panel, visuals: Mapping[str, Any]) -> dict[str
         if (own := visuals.get(visual, {})) is False:
             continue
         style = canvas.style(style | dict(own if isinstance(own, Mapping) else {}))
-        if shape != "contourf" and visuals.get("legend") is False:
+        if shape != "contourf" and (visuals.get("legend") is False or not panel.has_legend):
             label = None
         listed |= label is not None and shape != "contourf"
         if shape == "text":
             data = (*data[:2], canvas.text(str(data[2])))
         elif shape in _AXES:
             data = _drawable(shape, data, floors)
-        label = None if label is None else canvas.text(label)
+        label = None if label is None else canvas.text(_shortened(label, _LONGEST_ENTRY))
         artists.setdefault(visual, []).append(canvas.mark(shape, data, label, **style))
     if listed:
         canvas.legend()

@@ -49,7 +49,8 @@ def plot_curve(
     event = (
         f"{name} {'≤' if curve.direction > 0 else '≥'} value" if is_tail else f"failure | {name}"
     )
-    panel = Panel(name, f"P({event})", log_y=True)
+    title = f"The tail of {name}" if is_tail else f"pf given the value of {name}"
+    panel = Panel(name, f"P({event})", title, log_y=True)
 
     between = np.linspace(curve.y[:-1], curve.y[1:], max(300 // len(curve.y), 3)).ravel()
     at = np.unique(between.round() if curve.integer else between)

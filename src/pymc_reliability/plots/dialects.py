@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from pymc_reliability.errors import InputError
 
@@ -62,6 +63,9 @@ class Dialect:
     def legend(self) -> None:
         """Show the labels of the marks."""
 
+    def finish(self) -> None:
+        """Make the ticks suit what has been drawn."""
+
 
 class Matplotlib(Dialect):
     name = "matplotlib"
@@ -84,10 +88,15 @@ class Matplotlib(Dialect):
             self.target.plot([], [], color=artist.get_edgecolor()[0], label=label)
         return artist
 
-    def log(self, axis: str) -> None:
-        super().log(axis)
-        # Within one decade the minor ticks carry long labels, which would run into each other.
-        self.target.tick_params(axis=axis, which="minor", labelsize="small")
+    def finish(self) -> None:
+        """Within one decade, a log axis would crowd long labels onto its minor ticks."""
+        for axis in (self.target.xaxis, self.target.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            if axis.get_scale() == "log" and high < 12 * low:
+                ticks = MaxNLocator(5) if high < 4 * low else LogLocator(subs=(1, 2, 5))
+                axis.set(
+                    major_locator=ticks, major_formatter="{x:.4g}", minor_locator=NullLocator()
+                )
 
     def legend(self) -> None:
         handles, labels = self.target.get_legend_handles_labels()

@@ -50,11 +50,12 @@ def plot_input(
     panels = []
     for shape in input_shapes(model, wanted, _MOST_PANELS):
         if isinstance(shape, Membership):
-            panel, heights = Panel(shape.name, "membership"), np.array([0.0, 1.0, 1.0, 0.0])
+            panel = Panel(shape.name, "membership", f"The fuzzy number {shape.name}")
+            heights = np.array([0.0, 1.0, 1.0, 0.0])
             panel.add("band", "fill_between_y", shape.points, 0 * heights, heights, **_BAND)
             panel.add("membership", "line", shape.points, heights, color="C0")
         else:
-            panel = Panel(shape.name, f"P({shape.name} ≤ x)")
+            panel = Panel(shape.name, f"P({shape.name} ≤ x)", f"Bounds on the CDF of {shape.name}")
             panel.add("band", "fill_between_y", shape.x, *shape.cdf, **_BAND)
             for (bound, colour), cdf in zip(_BOUND_COLOURS.items(), shape.cdf, strict=True):
                 panel.add("bound", "line", shape.x, cdf, color=colour, label=bound)
@@ -88,7 +89,7 @@ def plot_exceedance(
             "leaves room, or, for a black box, if they add little to the work."
         )
     curves, g = dt["exceedance"], dt.attrs["limit_state"]
-    panel = Panel("threshold", f"P({g} ≤ threshold)", log_y=True)
+    panel = Panel("threshold", f"P({g} ≤ threshold)", "Bounds on the CDF, with pf at 0", log_y=True)
     panel.add("limit", "vline", 0.0, color="grey", linestyle=":")
     for bound, colour in _BOUND_COLOURS.items():
         curve = curves.sel(bound=bound)

@@ -54,11 +54,13 @@ def plot_levels(
     return render(panels, backend, visuals, plot_collection, **pc_kwargs)
 
 
-def _path(node: xr.DataTree, levels: xr.Dataset, g: str, title: str) -> Panel:
+def _path(node: xr.DataTree, levels: xr.Dataset, g: str, part: str) -> Panel:
     goal = float(np.median([run[~np.isnan(run)][-1] for run in levels["threshold"].values]))
     # The levels of a tail or of a curve end elsewhere than at 0, and may run either way.
     ylabel = f"P({g} ≤ threshold)" if goal == 0 else "probability reached"
-    panel = Panel("threshold", ylabel, title or None, log_y=True)
+    panel = Panel(
+        "threshold", ylabel, ", ".join(filter(None, ["Each run's levels", part])), log_y=True
+    )
     for k, chain in enumerate(levels["chain"].values):
         run, colour = levels.sel(chain=chain), f"C{k % 10}"
         reached = (run["estimate"].values > 0) & np.isfinite(run["threshold"].values)
@@ -84,9 +86,23 @@ def _health(levels: xr.Dataset) -> list[Panel]:
     depth = levels.sizes["level"]
     ticks = [str(level) for level in range(depth)] if depth <= 16 else None
     panels = {
-        "acceptance": Panel("level", "acceptance rate", x_ticks=ticks, y_limits=(0, 1.02)),
-        "ess": Panel("level", "effective size", x_ticks=ticks, log_y=True),
-        "ancestors": Panel("level", "surviving ancestors", x_ticks=ticks, log_y=True),
+        "acceptance": Panel(
+            "level",
+            "acceptance rate",
+            "How often the chains moved",
+            x_ticks=ticks,
+            y_limits=(0, 1.02),
+        ),
+        "ess": Panel(
+            "level", "effective size", "Independent samples in effect", x_ticks=ticks, log_y=True
+        ),
+        "ancestors": Panel(
+            "level",
+            "surviving ancestors",
+            "First samples with descendants",
+            x_ticks=ticks,
+            log_y=True,
+        ),
     }
     for name, panel in panels.items():
         panel.x_limits = (-0.3, depth - 0.7)

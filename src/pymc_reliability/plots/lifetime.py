@@ -59,7 +59,7 @@ def plot_lifetime(
     """
     years = _states(dt)["year"].values
     check_fraction("ci_prob", ci_prob)
-    title = f"Bands are {100 * ci_prob:g}% intervals"
+    title = f"pf year by year, with {100 * ci_prob:g}% intervals"
     panel = Panel("year", "probability of failure", title, log_y=True)
     for measure, (label, colour, style) in _LINES.items():
         pf = dt["estimate"]["pf"].sel(measure=measure).values
@@ -138,7 +138,9 @@ def plot_states(
         floor = min(floor, np.floor(np.log10(target)) - 1)
     shown = np.clip(log_pf, floor + 1e-9, top - 1e-9)
     subject = name if dt.attrs["kind"] == "pf_curve" else _role(curve)
-    panel = Panel(f"mean of {subject}", f"c.o.v. of {subject}", f"{family.__name__} {subject}")
+    panel = Panel(
+        f"mean of {subject}", f"c.o.v. of {subject}", f"pf for a {family.__name__} {subject}"
+    )
     levels = np.linspace(floor, top, int(top - floor) * (1 if top - floor > 5 else 4) + 1)
     panel.add(
         "map", "contourf", means, covs, shown, levels=levels, cmap="cividis", label="log₁₀ pf"
@@ -269,7 +271,12 @@ def plot_time_effects(
     logs = {name: power * np.log(states[name].values) for name, power in powers.items()}
     unit = base * exprel(sum(logs.values()))
 
-    panel = Panel("year", f"mean of the equivalent {role}", x_ticks=[str(j) for j in chosen])
+    panel = Panel(
+        "year",
+        f"mean of the equivalent {role}",
+        "What each time effect adds",
+        x_ticks=[str(j) for j in chosen],
+    )
     _bars(panel, "base", np.zeros(len(base)), base, -0.4, 0.8, "lightgray", f"{role} as given")
     level = base
     for k, (name, log) in enumerate(logs.items()):

@@ -77,7 +77,7 @@ def _chosen(slices: xr.DataTree, var_names: str | Sequence[str] | None) -> list[
 def _curve(along: xr.DataTree, name: str, ci_prob: float) -> Panel:
     x, pf, cov = (along[key].values for key in ("value", "pf", "cov"))
     factor = np.exp(ndtri((1 + ci_prob) / 2) * np.sqrt(np.log1p(np.minimum(cov, 10) ** 2)))
-    panel = Panel(name, "pf", log_y=True)
+    panel = Panel(name, "pf", f"pf over the range of {name}", log_y=True)
     band = pf / factor, np.minimum(pf * factor, 1.0)
     label = f"{100 * ci_prob:g}% interval"
     panel.add("band", "fill_between_y", x, *band, color="C0", alpha=0.25, label=label)
@@ -110,8 +110,20 @@ def _maps(dt: xr.DataTree, across: str, up: str) -> list[Panel]:
     seen = pf > 0
     panels = []
     for visual, title, label, values, colours in (
-        ("surface", "pf", "log₁₀ pf", np.log10(np.maximum(pf, pf[seen].min())), "viridis"),
-        ("error", "its uncertainty", "c.o.v. of pf", np.minimum(cov, cov[seen].max()), "Oranges"),
+        (
+            "surface",
+            "pf over the two ranges",
+            "log₁₀ pf",
+            np.log10(np.maximum(pf, pf[seen].min())),
+            "viridis",
+        ),
+        (
+            "error",
+            "The simulation's error in it",
+            "c.o.v. of pf",
+            np.minimum(cov, cov[seen].max()),
+            "Oranges",
+        ),
     ):
         panel = Panel(across, up, title)
         levels = MaxNLocator(12).tick_values(values.min() - 1e-6, values.max() + 1e-6)
@@ -160,9 +172,8 @@ def plot_membership(
         raise InputError("pf is 0 in every cut, which a log axis cannot show.")
     tails = [(1 - ci_prob) / 2, (1 + ci_prob) / 2]
     low, high = map(outline, dt["posterior"]["pf"].quantile(tails, ("chain", "draw")))
-    title = f"approximate ({dt.attrs['approach']})" if dt.attrs["approximate"] else None
-    if not pf.all():
-        title = ", ".join(filter(None, [title, "ends at pf = 0 are not drawn"]))
+    title = "Fuzzy pf" + f", approximate ({dt.attrs['approach']})" * bool(dt.attrs["approximate"])
+    title += ", without its ends at 0" * (not pf.all())
     panel = Panel("pf", "membership α", title, log_x=True, y_limits=(-0.04, 1.04))
     for i, end in enumerate(np.flatnonzero(pf)):
         label = None if i else f"{100 * ci_prob:g}% interval"

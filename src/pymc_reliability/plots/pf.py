@@ -88,7 +88,9 @@ def _entries(values: xr.Dataset, dims: list[Any]) -> list[tuple[str, xr.Dataset]
 
 
 def _histograms(values: xr.Dataset, level: str) -> Panel:
-    panel = Panel("pf", "posterior density, relative to its peak", log_x=True)
+    panel = Panel(
+        "pf", "posterior density, relative to its peak", "The posterior of pf", log_x=True
+    )
     panel.y_limits = (-0.12, 1.35)  # room for the intervals below and the legend above
     for k, (name, entry) in enumerate(_entries(values, list(values["pf"].dims))):
         pf, colour, height = float(entry["pf"]), f"C{k}", -0.04 * (k + 1)
@@ -110,7 +112,7 @@ def _histograms(values: xr.Dataset, level: str) -> Panel:
 
 
 def _bands(values: xr.Dataset, dim: Any, level: str) -> Panel:
-    panel = Panel(str(dim), "pf", log_y=True)
+    panel = Panel(str(dim), "pf", f"pf by {dim}", log_y=True)
     others = [each for each in values["pf"].dims if each != dim]
     for k, (name, entry) in enumerate(_entries(values.sortby(dim), others)):
         x, band = entry[dim].values, (entry["lower"].values, entry["upper"].values)
@@ -122,9 +124,9 @@ def _bands(values: xr.Dataset, dim: Any, level: str) -> Panel:
 
 def _rows(values: xr.Dataset, level: str) -> Panel:
     entries = _entries(values, list(values["pf"].dims))
-    title = None
+    title = "Each pf, with its interval"
     if len(entries) > _MOST_ROWS:
-        title = f"the largest {_MOST_ROWS} of {len(entries):,}"
+        title = f"The largest {_MOST_ROWS} of {len(entries):,}"
         entries = sorted(entries, key=lambda entry: -float(entry[1]["pf"]))[:_MOST_ROWS]
     entries.reverse()
     names = [name + " (0)" * bool(entry["pf"] == 0) for name, entry in entries]

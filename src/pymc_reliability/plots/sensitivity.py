@@ -41,21 +41,22 @@ def plot_sensitivity(
     check_count("top", top)
     ranking = dt["importance"]
     columns = (ranking[name].values for name in ("input", "importance", "se"))
-    panels = [_ranked("importance", top, *columns)]
+    panels = [_ranked("Which inputs drive failure", "importance", top, *columns)]
     if "sensitivity" in dt.children:
         slopes = dt["sensitivity"]
         error = slopes["se"].values * np.abs(slopes["value"].values) / float(dt["estimate"]["pf"])
         error = slopes["elasticity_se"].values if "elasticity_se" in slopes else error
         names, elasticity = slopes["parameter"].values, slopes["elasticity"].values
-        panels.append(_ranked("elasticity, ∂ log pf / ∂ log θ", top, names, elasticity, error))
+        words = "Which parameters move pf", "elasticity, ∂ log pf / ∂ log θ"
+        panels.append(_ranked(*words, top, names, elasticity, error))
     return render(panels, backend, visuals, plot_collection, **pc_kwargs)
 
 
-def _ranked(label: str, top: int, *columns: Array) -> Panel:
+def _ranked(title: str, label: str, top: int, *columns: Array) -> Panel:
     names, values, errors = columns
     shown = np.flatnonzero(np.isfinite(values) & (values != 0))
     order = shown[np.argsort(np.abs(values[shown]))][-top:]
-    panel = Panel(label, "", y_ticks=[str(name) for name in names[order]])
+    panel = Panel(label, "", title, y_ticks=[str(name) for name in names[order]])
     panel.y_limits = (-0.7, max(len(order), 1) - 0.3)
     panel.add("zero", "vline", 0.0, color="B3")
     for y, i in enumerate(order):

@@ -47,14 +47,14 @@ def plot_modes(
     count = modes.sizes["mode"]
     weight = modes["pf" if "pf" in modes else "share"].values.reshape(count, -1)[:, -1]
     modes = modes.isel(mode=np.sort(np.argsort(-weight, kind="stable")[:_MOST_MODES])[::-1])
-    title = f"{_MOST_MODES} of {count} modes" if count > _MOST_MODES else None
-    panels = [_probabilities(dt, modes, title)] if "pf" in modes else []
+    which = f" ({_MOST_MODES} of {count})" * (count > _MOST_MODES)
+    panels = [_probabilities(dt, modes, f"Each mode's pf{which}")] if "pf" in modes else []
     if "share" in modes:
-        panels.append(_shares(modes, title))
+        panels.append(_shares(modes, f"Which modes fail{which}"))
     return render(panels, backend, visuals, plot_collection, **pc_kwargs)
 
 
-def _probabilities(dt: xr.DataTree, modes: xr.Dataset, title: str | None) -> Panel:
+def _probabilities(dt: xr.DataTree, modes: xr.Dataset, title: str) -> Panel:
     rows = [("system", "system", np.atleast_1d(dt["estimate"]["pf"].values), "C2")]
     rows += [("bound", name, np.array(x), "C1") for name, x in reversed(bound_rows(dt).items())]
     for mode, pf, cov in zip(*(modes[x].values for x in ("mode", "pf", "cov")), strict=True):
@@ -84,7 +84,7 @@ def _probabilities(dt: xr.DataTree, modes: xr.Dataset, title: str | None) -> Pan
     return panel
 
 
-def _shares(modes: xr.Dataset, title: str | None) -> Panel:
+def _shares(modes: xr.Dataset, title: str) -> Panel:
     labels = [str(label) for label in modes["mode"].values]
     panel = Panel("fraction of the system's failures", "", title, y_ticks=labels)
     panel.y_limits = (-0.6 - len(labels) / 7, len(labels) - 0.5)

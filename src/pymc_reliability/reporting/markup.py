@@ -22,10 +22,22 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
 th, td { padding: .25rem .7rem; text-align: left; vertical-align: top;
   border-bottom: 1px solid #e3e7eb; }
 td { white-space: nowrap; }
-td:last-child { white-space: normal; }
+td:last-child, .wraps td { white-space: normal; }
+tbody th { overflow-wrap: anywhere; min-width: 5rem; }
+code { color: #4b5560; font-size: .8rem; }
+pre { background: #f4f6f8; padding: .7rem; white-space: pre-wrap; break-inside: avoid; }
 figure { margin: 1.2rem 0; break-inside: avoid; }
 img { max-width: 100%; }
 figcaption, .note { color: #4b5560; font-size: .9rem; margin: .3rem 0; }
+@media print {
+  body { font-size: 10pt; max-width: none; margin: 0; print-color-adjust: exact; }
+  table, figcaption, .note { font-size: 8.5pt; }
+  h2, h3 { break-after: avoid; }
+  tr { break-inside: avoid; }
+  td { white-space: normal; }
+  img { max-height: 9cm; }
+  .scroll { overflow: visible; }
+}
 """
 
 
@@ -45,8 +57,13 @@ def tag(name: str, *children: object, **attributes: str) -> Html:
     return Html(f"<{name}{listed}>{inside}</{name}>\n")
 
 
-def table(cells: pd.DataFrame, classes: Sequence[str] = (), index: bool = True) -> Html:
-    """``cells`` with its index as the first columns, and a class for each row."""
+def table(
+    cells: pd.DataFrame, classes: Sequence[str] = (), index: bool = True, wraps: bool = False
+) -> Html:
+    """``cells`` with its index as the first columns, and a class for each row.
+
+    Only the last column breaks its lines, unless the table ``wraps``.
+    """
     names = [name or "" for name in cells.index.names] if index else []
     head = tag("tr", *(tag("th", name) for name in (*names, *cells.columns)))
     rows = []
@@ -54,12 +71,20 @@ def table(cells: pd.DataFrame, classes: Sequence[str] = (), index: bool = True) 
         labels = label if isinstance(label, tuple) else (label,)
         row = [tag("th", each) for each in labels if index] + [tag("td", each) for each in values]
         rows.append(tag("tr", *row, **({"class_": classes[k]} if len(classes) else {})))
-    return tag("div", tag("table", tag("thead", head), tag("tbody", *rows)), class_="scroll")
+    return tag(
+        "div",
+        tag("table", tag("thead", head), tag("tbody", *rows)),
+        class_="wraps" if wraps else "scroll",
+    )
 
 
 def pairs(items: Mapping[str, object]) -> Html:
     rows = (tag("tr", tag("th", key), tag("td", value)) for key, value in items.items())
     return tag("table", *rows)
+
+
+def note(text: str) -> Html:
+    return tag("p", text, class_="note")
 
 
 def bullets(lines: Iterable[str]) -> Html:

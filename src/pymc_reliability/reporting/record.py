@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_reliability.reporting.target import chance_of_meeting
 from pymc_reliability.results.diagnose import diagnose, overall
 from pymc_reliability.results.summary import summary
 from pymc_reliability.results.tree import warnings_of
 
 # The root attributes that hold JSON.
-_NESTED = ("settings", "versions", "warnings", "notes")
+_NESTED = ("inputs", "settings", "versions", "warnings", "notes")
 _TABULAR = ("importance", "sensitivity", "modes", "system_bounds", "extremes")
 
 
@@ -25,7 +26,7 @@ def root_attributes(dt: xr.DataTree) -> dict[str, Any]:
     }
 
 
-def record(dt: xr.DataTree) -> dict[str, Any]:
+def record(dt: xr.DataTree, target: float | None = None) -> dict[str, Any]:
     """The summary, checks and settings as strict JSON values. docs/command.md lists the keys."""
     table, checks = summary(dt), diagnose(dt)
     estimate = dt["estimate"]
@@ -45,6 +46,8 @@ def record(dt: xr.DataTree) -> dict[str, Any]:
         "checks": _records(checks),
         **groups,
     }
+    if target is not None:
+        values["target"] = {"pf": target, "probability_met": chance_of_meeting(dt, target).values}
     return dict(plain(values))
 
 

@@ -9,7 +9,9 @@ from typing import Any, Literal
 import xarray as xr
 
 from pymc_reliability.errors import InputError
-from pymc_reliability.results.tree import FORMAT_VERSION, LIBRARY, notes_of, warnings_of
+from pymc_reliability.results.answer import LIBRARY, announce_in_notebooks
+from pymc_reliability.results.inputs import inputs_in
+from pymc_reliability.results.tree import FORMAT_VERSION, notes_of, warnings_of
 
 _ATTRIBUTES = ("format_version", "kind", "status", "question", "limit_state", "warnings", "notes")
 _VARIABLES = {"estimate": ("pf", "cov", "beta", "n_evals"), "posterior": ("pf",)}
@@ -43,6 +45,7 @@ def load(path: str | PathLike[str]) -> xr.DataTree:
         raise InputError(f"There is no permission to read {path}.") from error
     except Exception as error:  # a damaged HDF5 file raises errors of any class
         raise InputError(f"{path} is damaged or is not a netCDF-4 file: {error}") from error
+    announce_in_notebooks()
     return check_result(dt, str(path))
 
 
@@ -85,6 +88,7 @@ def check_result(dt: Any, source: str = "The argument") -> xr.DataTree:
     try:
         warnings_of(dt)
         notes_of(dt)
+        inputs_in(dt)
         for key in ("settings", "versions"):
             dict(json.loads(dt.attrs.get(key, "{}")))
     except (TypeError, ValueError) as error:

@@ -17,9 +17,10 @@ from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.estimate import Estimate, LevelStats
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.status import StatusWarning
+from pymc_reliability.results.answer import LIBRARY, announce_in_notebooks, answer
+from pymc_reliability.results.moments import moments_of
 
 FORMAT_VERSION = 1
-LIBRARY = "pymc_reliability"
 # For each run, as ``pm.sample`` gives.
 FAILURE_DRAWS = 1000
 # Larger weighted samples are thinned, which keeps a saved result to a few megabytes.
@@ -35,13 +36,17 @@ type Groups = dict[str, xr.Dataset]
 
 @dataclass(frozen=True)
 class Naming:
-    """How to show standard normal points in the model's terms."""
+    """How to show standard normal points in the model's terms.
+
+    ``typical`` draws so many rows of u whether or not they fail, if they are not standard normal.
+    """
 
     limit_state: str
     inputs: Sequence[str]
     physical: Callable[[Array], dict[str, Array]]
     dims: Mapping[str, Sequence[str | None]]
     coords: Mapping[str, Any]
+    typical: Callable[[np.random.Generator, int], Array] | None = None
 
     def dataset(self, values: dict[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
         """Model variables whose one leading axis unfolds into the dimensions of ``leading``.
@@ -147,7 +152,11 @@ def groups_of(
     if len(estimate.sample):
         width = 1 + sum(np.size(x) for x in naming.physical(estimate.sample.u[:1]).values())
         groups["failure"] = _failure_group(rng, estimate, naming, width)
-        if weighted_numbers:
+        groups["typical"] = _typical_group(rng, naming, estimate.sample.u.shape[1], width)
+        if not weighted_numbers:
+            moments = moments_of(estimate.sample, estimate.sample.u)
+            groups["inputs_at_failure"] = moments.dataset("input", naming.inputs)
+        else:
             least = np.clip(_MOST_NUMBERS // (width + estimate.sample.u.shape[1]), 100, 500)
             rows = max(weighted_numbers // estimate.sample.u.shape[1], int(least))
             groups |= _weighted_groups(estimate.sample.thinned(rng, rows), naming)
@@ -201,6 +210,17 @@ def _failure_group(
     if modes is not None and modes.sample is sample:
         values = dict(zip(modes.labels, modes.margins[rows].T, strict=True)) | values
     group = naming.dataset(values, {"chain": chains, "draw": np.arange(size)})
+    group.attrs["sample_dims"] = ["chain", "draw"]
+    return group
+
+
+def _typical_group(rng: np.random.Generator, naming: Naming, dim: int, width: int) -> xr.Dataset:
+    size = int(np.clip(_MOST_NUMBERS // (4 * max(width, dim)), 25, FAILURE_DRAWS))
+    if naming.typical is None:  # a Latin hypercube, which gives smooth histograms from few draws
+        u = rng.permuted(np.tile(ndtri((np.arange(size)[:, None] + 0.5) / size), dim), axis=0)
+    else:
+        u = naming.typical(rng, size)
+    group = naming.dataset(naming.physical(u), {"chain": [0], "draw": np.arange(size)})
     group.attrs["sample_dims"] = ["chain", "draw"]
     return group
 
@@ -266,14 +286,17 @@ def assemble(
     """The tree. Its status is that of the first warning."""
     problems = [warning._asdict() for warning in dict.fromkeys(warnings)]
     root = {
-        "inference_library": LIBRARY,
-        "format_version": FORMAT_VERSION,
+        # These lead, since a tree prints only its first attributes.
+        "answer": answer(groups["estimate"], groups["posterior"]),
         "status": problems[0]["status"] if problems else "ok",
         **attrs,
+        "inference_library": LIBRARY,
+        "format_version": FORMAT_VERSION,
         "warnings": json.dumps(problems),
         "notes": json.dumps(list(dict.fromkeys(notes))),
         "versions": _versions(),
     }
+    announce_in_notebooks()
     if any("/" in name for name in groups):
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
     # A small estimate takes little longer than building its tree, and this way copies nothing.

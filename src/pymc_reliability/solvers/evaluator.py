@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.progress import progress
 from pymc_reliability.errors import EvaluationError, InputError
 from pymc_reliability.solvers.checkpoints.saved_points import SavedPoints
 from pymc_reliability.solvers.dispatch import Dispatch, Pace
@@ -157,6 +158,7 @@ class Evaluator:
                 self.saved.save(solver, own, values, failed, lambda i: take(arguments, [rows[i]]))
             known.update(zip(own, rows_as_bytes(values), strict=True))
             memory.failures.update(failed)
+            progress().solver_answered(len(rows))
             for row in sorted(failures):
                 meet(row)
 

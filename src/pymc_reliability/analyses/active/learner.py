@@ -1,6 +1,6 @@
 """Rounds of solver calls: to learn where pf is in doubt, to probe far afield, and to correct."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from pymc_reliability.analyses.active.design import (
 )
 from pymc_reliability.analyses.active.probing import Probing
 from pymc_reliability.analyses.active.targets import Target
+from pymc_reliability.analyses.progress_bar import ProgressBar
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import TooFewEvaluations
 from pymc_reliability.errors import EvaluationError
@@ -65,10 +66,7 @@ class Pursuit:
 
 
 class Learner:
-    """Spends up to ``cap`` calls, until each target's error is below ``tolerance``.
-
-    ``report`` hears of each round: its purpose, the calls so far and the leading interval.
-    """
+    """Spends up to ``cap`` calls, until each target's error is below ``tolerance``."""
 
     def __init__(
         self,
@@ -77,10 +75,10 @@ class Learner:
         cap: int,
         batch_size: int,
         tolerance: float,
-        report: Callable[[str, int], None],
+        bar: ProgressBar,
     ) -> None:
         self._rng, self.stand_in, self.cap = rng, stand_in, cap
-        self._batch_size, self._tolerance, self._report = batch_size, tolerance, report
+        self._batch_size, self._tolerance, self._bar = batch_size, tolerance, bar
         self.pursuits: list[Pursuit] = []
         self.history: list[RoundRecord] = []
         self.probes = Probing()
@@ -218,7 +216,7 @@ class Learner:
             self.history.pop()
         self.history.append(RoundRecord(self.n_calls, intervals))
         pf, low, high = intervals[self.pursuits.index(self._most_doubtful())]
-        self._report(f"pf {pf:.2g} ({low:.2g} to {high:.2g})", self.n_calls)
+        self._bar.learned(pf, low, high)
 
     def _next_round(self) -> None:
         batches = max(int(_ROUND_SHARE * self.n_calls / self._batch_size), 1)
@@ -292,7 +290,7 @@ class Learner:
             self._take_saved()
             return np.full(len(u), np.nan)
         self.met_failure |= bool(np.any(g <= 0))
-        self._report(purpose, self.n_calls)
+        self._bar.show(purpose, self.n_calls)
         for surrogate in everyone:
             surrogate.update()
         return g

@@ -13,6 +13,7 @@ from pymc_reliability.analyses.active.groups import learning_groups, learning_no
 from pymc_reliability.analyses.active.learner import Learner
 from pymc_reliability.analyses.active.targets import Target, representatives
 from pymc_reliability.analyses.active.verdict import Verdict
+from pymc_reliability.analyses.progress_bar import ProgressBar
 from pymc_reliability.core.budget import DEFAULT_TARGET_COV, TooFewEvaluations
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import EvaluationError, InputError
@@ -80,7 +81,7 @@ class Study:
         settings: ActiveLearning,
         max_evals: int | None,
         target_cov: float | None,
-        report: Callable[[str, int], None],
+        bar: ProgressBar,
     ) -> None:
         self._rng, self.target_cov = rng, target_cov
         cap = max_evals or settings.default_cap
@@ -90,7 +91,7 @@ class Study:
             cap,
             settings.batch_size or (-(-cap // _HANDOFF_ROUNDS) if handoff_files([g]) else 1),
             _LEAST_TOLERANCE if target_cov is None else target_cov / 4,
-            report,
+            bar,
         )
         self._met: list[Target] = []
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
 from pymc_reliability.analyses.calibration.draws.average import Average
 from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
 from pymc_reliability.analyses.calibration.draws.over_draws import normal_scores
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.failure_sample import FailureSample, family_error
+from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.results.moments import moments_of
 from pymc_reliability.results.tree import Groups
 
 
@@ -21,16 +21,8 @@ def shifts_group(
     ``joint`` is the excess of the mean square over 1 for all parameters together, which is not
     the sum of their own if they are correlated.
     """
-    weight = sample.weight / sample.pf
-    square = weight @ scores**2
-    error = family_error((scores**2 - square).T * weight, sample.family, sample.n_families)
-    columns = {"shift": weight @ scores, "square": square, "square_error": error}
-    variables = {name: ("parameter", values) for name, values in columns.items()}
-    return {
-        "parameters_at_failure": xr.Dataset(
-            variables | {"joint": joint}, {"parameter": list(labels)}
-        )
-    }
+    group = moments_of(sample, scores).dataset("parameter", labels)
+    return {"parameters_at_failure": group.assign(joint=joint)}
 
 
 def shifts_among_draws(

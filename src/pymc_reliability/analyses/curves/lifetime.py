@@ -21,7 +21,11 @@ from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.checks import check_count
 from pymc_reliability.errors import InputError
+from pymc_reliability.inputs.wording import text_of
+from pymc_reliability.results.inputs import Input, inputs_as_json, inputs_in
 from pymc_reliability.results.tree import assemble, estimate_group, posterior_group
+
+_INHERITED = ("limit_state", "variable", "method", "method_used", "seed", "model_file")
 
 type TimeEffect = Callable[[float], float] | Sequence[float] | Array | None
 
@@ -112,12 +116,14 @@ def lifetime(
     warnings = [*outside_span(result, curve, name, wider(dt)), *inherited(dt)]
     if warnings:
         warn(" ".join(each.message for each in warnings))
+    stated = [Input(f"{role}, as given for the lifetime", "random", text_of(arguments[role]))]
     families = {law.family for law in laws}
-    attrs = {key: dt.attrs[key] for key in ("limit_state", "method", "method_used", "seed")} | {
+    attrs = {key: dt.attrs[key] for key in _INHERITED if key in dt.attrs} | {
         "kind": "lifetime",
         "question": "The probability of failure in each year: by itself, given survival of the "
         "years before, and cumulative.",
         "settings": json.dumps(json.loads(dt.attrs["settings"]) | {"years": int(years)}),
+        "inputs": inputs_as_json([*inputs_in(dt), *stated]),
         "family": families.pop() if len(families) == 1 else "",
     }
     note = "The capacity is drawn once, and the load independently each year."

@@ -18,6 +18,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.laws.of_variable import law_at
 from pymc_reliability.graph.lowering import Lowering, lower_random
 from pymc_reliability.inputs.arguments import as_float, known_value, naming_errors
+from pymc_reliability.inputs.wording import call_text, written_as
 
 
 class ImpreciseRV(RandomVariable):
@@ -64,7 +65,9 @@ class Imprecise(Continuous):
         if kwargs.get("observed") is not None:
             raise InputError(f"'{name}' is imprecise and cannot be observed.")
         with naming_errors(name):
-            return super().__new__(cls, name, *args, **kwargs)
+            node = super().__new__(cls, name, *args, **kwargs)
+        own = {key: x for key, x in kwargs.items() if key not in ("dims", "shape", "size", "level")}
+        return written_as(node, call_text(cls.__name__, *args, **own), kwargs.get("level"))
 
 
 def refuse_density(value: Variable, *params: Variable) -> Any:

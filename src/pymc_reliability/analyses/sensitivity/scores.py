@@ -1,6 +1,5 @@
 """The score function: the slope of the inputs' log density in each of their parameters."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,21 +18,10 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.laws.of_variable import FAMILIES, law_of
+from pymc_reliability.graph.laws.of_variable import law_of
 from pymc_reliability.graph.traversal import depends_on, is_random
-from pymc_reliability.inputs.extremes import GEV, GeneralizedPareto
-from pymc_reliability.inputs.gumbel import GumbelMin
+from pymc_reliability.inputs.parameters import parameter_names
 
-# Ops whose parameters are not those that users give. A "1/" marks the reciprocal of the Op's own.
-_NAMES: dict[type, list[str | None]] = {
-    pm.Exponential.rv_type: ["1/lam"],
-    pm.Gamma.rv_type: ["alpha", "1/beta"],
-    pm.HalfNormal.rv_type: [None, "sigma"],
-    pm.MvNormal.rv_type: ["mu", None],
-    pm.DiscreteUniform.rv_type: [],
-    pm.HyperGeometric.rv_type: [],
-}
-_FAMILIES = FAMILIES | {family.rv_type: family for family in (GumbelMin, GEV, GeneralizedPareto)}
 MOVES_SUPPORT = "it moves the edge of a distribution"
 ENTERS_DIRECTLY = "it enters the limit state directly"
 NO_DERIVATIVE = "the density has no derivative in it"
@@ -86,7 +74,7 @@ class Scores:
                     scores.append(self._score(f"{x.name}.{name}", moment, [x], x))
             return scores
         node = x.owner
-        for i, name in enumerate(_parameter_names(node.op), start=2):
+        for i, name in enumerate(parameter_names(node.op), start=2):
             if name is None or _has_random_parent(node.inputs[i]) or name in ("n", "N", "k"):
                 continue
             # A copy, since the same constant may also serve as another parameter.
@@ -144,16 +132,6 @@ class Scores:
 
 def _has_random_parent(x: Variable) -> bool:
     return any(is_random(parent) for parent in ancestors([x]))
-
-
-def _parameter_names(op: object) -> list[str | None]:
-    if isinstance(op, TruncatedRV):
-        own = _parameter_names(op.base_rv_op)
-        return [*own, "lower", "upper"] if own else []
-    if type(op) in _NAMES or type(op) not in _FAMILIES:
-        return list(_NAMES.get(type(op), []))
-    _, *names = inspect.signature(_FAMILIES[type(op)].logp).parameters
-    return [*names]
 
 
 def _rebuilt(x: Variable, replace: Mapping[Variable, Variable]) -> Variable:

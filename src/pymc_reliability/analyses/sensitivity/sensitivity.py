@@ -7,10 +7,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
-from scipy.special import log_ndtr, ndtr, softmax
 
 from pymc_reliability.analyses.sensitivity.scores import Score, Scores
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.failure_sample import FailureSample, family_error
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.registry import is_approximation
@@ -20,6 +19,7 @@ from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.graph.traversal import is_labelled, is_random, operations
 from pymc_reliability.inputs.marginal import MarginalOp
 from pymc_reliability.results.io import check_result
+from pymc_reliability.results.ranking import about_measurements, excesses, ranking
 from pymc_reliability.results.tree import notes_of, weighted_sample
 
 
@@ -49,16 +49,17 @@ def sensitivity(
         failure, ``shift``, the most important first. Given data or a posterior it also marks the
         calibrated parameters as ``reducible``, and the derivatives are for the other inputs.
     """
-    if check_result(dt).attrs["kind"] != "estimate" or "weighted" not in dt.children:
-        if dt.attrs["kind"] == "estimate" and is_approximation(dt.attrs["method"]):
-            return dt.assign(importance=xr.DataTree(_first_order_ranking(dt)))
+    is_first_order = is_approximation(check_result(dt).attrs["method"])
+    if dt.attrs["kind"] != "estimate" or not ("weighted" in dt.children or is_first_order):
         raise InputError("sensitivity needs a result of pmr.estimate that found failures.")
-    model = find_model(model)
-    is_calibrated = "calibration" in dt.children
-    if is_calibrated and "parameters_at_failure" not in dt.children:
+    if (found := excesses(dt)) is None:
         raise InputError(
             "This result does not record its parameters at failure. Estimate it again."
         )
+    shares = ranking(found)
+    if is_first_order:
+        return dt.assign(importance=xr.DataTree(shares))
+    model, is_calibrated = find_model(model), "calibration" in dt.children
     if data_nodes(model) and not is_calibrated:
         raise InputError("The model has data, and this result is from one without. Pass that one.")
     if g is None and dt.attrs["limit_state"] not in model.root.named_vars:
@@ -66,14 +67,14 @@ def sensitivity(
     g = find_limit_state(model, dt.attrs["limit_state"] if g is None else g)
     sample = weighted_sample(dt)
     if is_calibrated:
-        scores, (ranking, about) = _scores_given_data(dt, model, g), _ranking_given_data(dt, sample)
+        scores = _scores_given_data(dt, model, g)
     else:
-        scores, about = Scores(model, g, _checked_values(dt, model, g, sample)).all(), []
-        ranking = _ranking(sample, list(dt["weighted"]["input"].values))
+        scores = Scores(model, g, _checked_values(dt, model, g, sample)).all()
     notes = [f"∂pf/∂({s.name}) is not available: {s.obstacle}." for s in scores if s.obstacle]
     if any(isinstance(op, MarginalOp) for op in operations([g])):
         notes.append("Parameters of copulas and Marginal nodes are left out: use pmr.pf_function.")
-    groups, notes = {"importance": ranking}, notes + about
+    groups = {"importance": shares}
+    notes += about_measurements(shares, float(dt["estimate"]["beta"]))
     if scores:
         groups["sensitivity"] = _derivatives(sample, scores)
     result = dt.assign({name: xr.DataTree(group) for name, group in groups.items()})
@@ -121,32 +122,6 @@ def _scores_given_data(dt: xr.DataTree, model: pm.Model, g: Variable) -> list[Sc
     return scores.of(own, [x for x in root.data_vars if x not in calibrated])
 
 
-def _ranking_given_data(dt: xr.DataTree, sample: FailureSample) -> tuple[xr.Dataset, list[str]]:
-    """The calibrated parameters share their joint importance in proportion to their own."""
-    parameters, inputs = dt["parameters_at_failure"], list(dt["weighted"]["input"].values)
-    names = list(parameters["parameter"].values)
-    columns = [i for i, name in enumerate(inputs) if name not in (*names, "posterior draw")]
-    excess, error, shift = _moments(sample, sample.u[:, columns])
-    own, joint = np.abs(parameters["square"].values - 1), float(parameters["joint"])
-    factor, total = joint / max(own.sum(), TINY), max(excess.sum() + joint, TINY)
-    ranking = _ranked(
-        [*(inputs[i] for i in columns), *names],
-        np.append(excess, factor * own) / total,
-        np.append(error, factor * parameters["square_error"].values) / total,
-        np.append(shift, parameters["shift"].values),
-    )
-    note = (
-        f"The calibrated parameters carry {joint / total:.0%} of the importance, which more "
-        "measurements could reduce. The rest is scatter that they cannot."
-    )
-    if joint < 0.95 * total and (beta := float(dt["estimate"]["beta"])) > 0:
-        note += (
-            " If measurements fixed the parameters at their central values, pf would be roughly "
-            f"{ndtr(-beta / np.sqrt(1 - joint / total)):.1g}."
-        )
-    return ranking.assign(reducible=ranking["input"].isin(names)), [note]
-
-
 def _derivatives(sample: FailureSample, scores: list[Score]) -> xr.Dataset:
     labels = [
         f"{s.name}{list(i)}" if i else s.name for s in scores for i in np.ndindex(s.value.shape)
@@ -175,32 +150,3 @@ def _derivatives(sample: FailureSample, scores: list[Score]) -> xr.Dataset:
         ),
     }
     return xr.Dataset({k: ("parameter", v) for k, v in variables.items()}, {"parameter": labels})
-
-
-def _ranking(sample: FailureSample, inputs: list[str]) -> xr.Dataset:
-    """By |E[u² | failure] − 1|: FORM's α² for a plane, but it also sees symmetric regions."""
-    excess, error, shift = _moments(sample, sample.u)
-    return _ranked(inputs, excess / excess.sum(), error / excess.sum(), shift)
-
-
-def _moments(sample: FailureSample, u: Array) -> tuple[Array, Array, Array]:
-    weight = sample.weight / sample.pf
-    square = weight @ u**2
-    error = family_error((u**2 - square).T * weight, sample.family, sample.n_families)
-    return np.abs(square - 1), error, weight @ u
-
-
-def _first_order_ranking(dt: xr.DataTree) -> xr.Dataset:
-    points = dt["design_points"]
-    shares = softmax(log_ndtr(-points["beta"].values))
-    importance = shares @ points["importance"].values
-    return _ranked(
-        list(points["input"].values), importance, importance * np.nan, shares @ points["u"].values
-    )
-
-
-def _ranked(inputs: list[str], *columns: np.ndarray) -> xr.Dataset:
-    variables = {
-        k: ("input", v) for k, v in zip(("importance", "se", "shift"), columns, strict=True)
-    }
-    return xr.Dataset(variables, {"input": inputs}).isel(input=np.argsort(-columns[0]))

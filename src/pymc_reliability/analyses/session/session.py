@@ -14,6 +14,7 @@ from pytensor.graph import Variable
 from pymc_reliability.analyses.active.study import Study, learning_for
 from pymc_reliability.analyses.active.targets import Target
 from pymc_reliability.analyses.active.whole import as_black_box
+from pymc_reliability.analyses.progress_bar import ProgressBar
 from pymc_reliability.analyses.session.arguments import (
     Checkpoint,
     Seed,
@@ -24,8 +25,8 @@ from pymc_reliability.analyses.session.arguments import (
     as_seed,
     as_target,
 )
+from pymc_reliability.analyses.session.model_inputs import inputs_of
 from pymc_reliability.analyses.session.naming import naming_of
-from pymc_reliability.analyses.session.progress import ProgressBar
 from pymc_reliability.analyses.session.runtime import Runtime
 from pymc_reliability.analyses.session.warn import warn
 from pymc_reliability.core.budget import Budget
@@ -41,10 +42,11 @@ from pymc_reliability.estimators.registry import as_method
 from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.check.watch import Watch
-from pymc_reliability.graph.lookup import find_limit_state, find_model
+from pymc_reliability.graph.lookup import find_limit_state, find_model, name_in
 from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
 from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.inputs.fields.record import expansions_under
+from pymc_reliability.results.inputs import inputs_as_json
 from pymc_reliability.results.tree import Groups, Naming, assemble
 from pymc_reliability.solvers.checkpoints.graph_digest import roots_of
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
@@ -113,7 +115,7 @@ class Session:
         likelihood = data_nodes(self.model)
         learning = learning_for(self.method, self.g, likelihood, self.max_evals, self.checkpoint)
         total = self.max_evals if self.fill or learning else None
-        self._bar = ProgressBar(bool(progressbar), total)
+        self._bar = ProgressBar(bool(progressbar), total, learning is not None)
         if learning is not None:
             self._learn_solvers(learning)
         tolerant = self.options.get("on_error") == "bound"
@@ -134,7 +136,7 @@ class Session:
         if not any(solver_ops([self.g])):
             self.g = as_black_box(self.g)
         rng = self.rng.spawn(1)[0]
-        self._study = Study(rng, self.g, learning, self.max_evals, self.target_cov, self._bar.show)
+        self._study = Study(rng, self.g, learning, self.max_evals, self.target_cov, self._bar)
         self._asked = self._shared_settings
         self.method, self.max_evals, self.fill = Auto(), None, False
         self.target_cov = self._study.sampling_target(lone=self.kind == "estimate")
@@ -299,9 +301,11 @@ class Session:
             "kind": self.kind,
             "question": question,
             "limit_state": self.g.name or "g",
+            "variable": name_in(self.model, self._own_g),
             "method": self.method_name,
             "settings": json.dumps(self.settings, default=_plain),
             "seed": self.seed,
+            "inputs": inputs_as_json(inputs_of(self.model, self._own_g)),
             "checked_against_pymc": int(self._watch.points > 0),
         }
         warnings = list(dict.fromkeys(warnings))

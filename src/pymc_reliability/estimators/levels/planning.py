@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_reliability.core.budget import Budget, TooFewEvaluations, more_samples
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.levels.pooling import pooled_cov
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
@@ -91,6 +92,7 @@ def planned_runs[R: SubsetRun](
         for run in budget.map(kind, tasks):
             problem.charge(run.n_evals)
             runs.append(run)
+            progress().estimated(sum(each.pf for each in runs) / len(runs), pooled_cov(runs)[0])
         if kind.gives_up(runs[0]):
             break
     if not runs:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_reliability.core.estimate import LevelStats, Run
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
 from pymc_reliability.estimators.levels.kernels import Below
 from pymc_reliability.estimators.levels.settings import LevelSettings
@@ -120,6 +122,7 @@ class SubsetSchedule:
         if threshold <= self.goal or np.count_nonzero(failed) >= np.count_nonzero(kept):
             return LevelStep(failed, self.goal)
 
+        progress().reached(prod(level.probability for level in levels) * kept.mean())
         size = self._size(levels, threshold, float(kept.mean()))
         flat = sum(level.probability == 1 for level in levels[-PATIENCE:]) == PATIENCE
         if flat and kept.all():

@@ -10,9 +10,10 @@ import numpy as np
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.budget import Budget, more_samples
 from pymc_reliability.core.estimate import Estimate, no_failures
-from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.failure_sample import FailureSample, pooled_figures
 from pymc_reliability.core.posterior import posterior_of_no_failure
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
+from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.weighting.tally import Tally
 from pymc_reliability.estimators.weighting.weights import (
@@ -149,6 +150,7 @@ class ImportanceSampler:
                 undefined += self._note_undefined(u, np.isnan(g)) / size
         self.rounds.append(Round(*tally.sample(self.budget.chains), undefined, density))
         self.proposal.observe(self.rounds[-1])
+        progress().estimated(*pooled_figures([each.sample for each in self._counted]))
         return self.rounds[-1]
 
     def _weighed(self, u: Array, chosen: Array) -> Array:
@@ -226,8 +228,12 @@ class ImportanceSampler:
         samples = [each.sample for each in self.rounds]
         return float(np.median([s.pf - s.weight.max(initial=0.0) for s in samples]))
 
+    @property
+    def _counted(self) -> list[Round[Any]]:
+        return self.rounds[self._trials :] or self.rounds[-1:]
+
     def pooled(self) -> FailureSample:
-        kept = self.rounds[self._trials :] or self.rounds[-1:]
+        kept = self._counted
         sample = FailureSample.pooled([each.sample for each in kept], [each.size for each in kept])
         if not self.proposal.surprised:
             return sample

@@ -106,7 +106,7 @@ class InputCheck:
         far_below, below, above, far_above = quantile(z + steps)
         slope, coarse = (above - below) / 2, (far_above - far_below) / 8
         error = self._logp(point, x) + np.log(slope / _SCORE_STEP) - _log_normal_density(z)
-        known = (np.abs(coarse / slope - 1) < 1e-3) & ~np.isnan(error)
+        known = (np.abs(coarse / slope - 1) < 1e-3) & _is_resolved(slope, x) & ~np.isnan(error)
         return np.where(
             known, np.where(np.abs(error) < _LOG_DENSITY_TOLERANCE, RIGHT, WRONG), UNKNOWN
         )
@@ -132,13 +132,18 @@ class InputCheck:
         jacobian, coarse = (values[2] - values[1]) / 2, (values[3] - values[0]) / 8
         sizes = np.abs(jacobian).max(axis=0)
         scaled = jacobian / sizes
-        if not np.all(np.abs(coarse / sizes - scaled) < 1e-6):
+        if not np.all((np.abs(coarse / sizes - scaled) < 1e-6) & _is_resolved(sizes, x.ravel())):
             return UNKNOWN
         volume = np.linalg.slogdet(jacobian / _SCORE_STEP)[1]
         error = np.sum(self._logp(point, x)) + volume - np.sum(_log_normal_density(z))
         if not np.isfinite(error) or np.linalg.cond(scaled) > _WORST_CONDITION:
             return UNKNOWN
         return RIGHT if abs(error) < _LOG_DENSITY_TOLERANCE else WRONG
+
+
+def _is_resolved(change: Array, x: Array) -> Array:
+    """A change of a few last digits, as of a level near 1, can look smooth by chance."""
+    return np.asarray(np.abs(change) > 1e3 * np.spacing(np.abs(x)))
 
 
 def _excess(logcdf: Array, z: Array) -> Array:

@@ -13,6 +13,7 @@ from pytensor.graph import Variable
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction, evaluate
 from pymc_reliability.graph.traversal import is_constant
+from pymc_reliability.inputs.wording import call_text, text_of
 
 # Points that fill less of their grid than this are treated as scattered.
 _LEAST_FILL = 0.25
@@ -69,6 +70,15 @@ def is_stationary(kernel: Any) -> bool:
     if isinstance(kernel, gp.BaseCovariance):
         return isinstance(kernel, gp.Stationary | gp.Constant | gp.WhiteNoise)
     return np.ndim(kernel) == 0
+
+
+def kernel_text(kernel: Any) -> str:
+    if isinstance(kernel, gp.Combination):
+        joint = " + " if isinstance(kernel, gp.Add) else " * "
+        return f"({joint.join(map(kernel_text, kernel._factor_list))})"
+    if isinstance(kernel, gp.BaseCovariance):
+        return call_text(type(kernel).__name__, ls=getattr(kernel, "ls", None))
+    return text_of(kernel)
 
 
 def split_scale(kernel: Any) -> tuple[Variable | None, Any]:

@@ -22,6 +22,7 @@ from pymc_reliability.inputs.fields.covariance import (
     at_lags,
     fixed_covariance,
     is_stationary,
+    kernel_text,
     split_scale,
 )
 from pymc_reliability.inputs.fields.expansions import (
@@ -34,6 +35,7 @@ from pymc_reliability.inputs.fields.expansions import (
 from pymc_reliability.inputs.fields.linear_maps import Hartley
 from pymc_reliability.inputs.fields.record import as_normals
 from pymc_reliability.inputs.marginal import univariate_law
+from pymc_reliability.inputs.wording import call_text, written_as
 
 # A covariance that holds model variables is factored in every evaluation.
 _MOST_FACTORED = 400
@@ -92,13 +94,15 @@ def RandomField(
             expansion = expand(fixed_covariance(kernel, points), terms)
         else:
             expansion = _with_model_variables(kernel, points, terms)
-    field = expansion.field(as_normals(name, expansion))
+    field = expansion.field(normals := as_normals(name, expansion))
     if law is None:
         field = field if scale is None else pt.sqrt(scale) * field
     else:
         field = quantile(law[0], field / pt.sqrt(variance), law[1])
         field = field if is_constant(*law[1]) else pt.switch(law[0].valid(*law[1]), field, np.nan)
-    return pm.Deterministic(name, pt.specify_shape(field, len(points)), dims=dims)
+    field = pm.Deterministic(name, pt.specify_shape(field, len(points)), dims=dims)
+    text = call_text("RandomField", kernel_text(cov_func), marginal=marginal, terms=terms)
+    return written_as(field, text, normals)
 
 
 def _as_points(X: Any, cov_func: Any) -> Array:

@@ -15,6 +15,7 @@ from pymc_reliability.inputs.arguments import known_value, naming_errors
 from pymc_reliability.inputs.fields.covariance import Covariance, Grid
 from pymc_reliability.inputs.fields.expansions import expand
 from pymc_reliability.inputs.fields.record import as_normals
+from pymc_reliability.inputs.wording import call_text, written_as
 
 type Spectrum = Callable[[Array], Array]
 
@@ -86,8 +87,9 @@ def SpectralProcess(
             lambda lags: lagged[lags[:, 0].astype(int)],
         )
         expansion = expand(covariance)
-    process = expansion.field(as_normals(name, expansion))
-    return pm.Deterministic(name, pt.specify_shape(process, size), dims=dims)
+    process = pt.specify_shape(expansion.field(normals := as_normals(name, expansion)), size)
+    text = call_text("SpectralProcess", spectrum, unit=unit, sides=sides, cutoff=cutoff)
+    return written_as(pm.Deterministic(name, process, dims=dims), text, normals)
 
 
 def _as_times(t: Any) -> tuple[int, float]:

@@ -49,7 +49,8 @@ def by_tempering(session: Session) -> tuple[Groups, Estimate]:
         )
     data, posterior = law.updated.data, law.updated.posterior
 
-    groups = groups_of(session.rng, estimate, session.naming(limit_state))
+    naming = replace(session.naming(limit_state), typical=law.updated.typical)
+    groups = groups_of(session.rng, estimate, naming)
     totals = {"log_evidence": posterior.log_evidence, "n_likelihood_evals": np.int64(data.n_evals)}
     groups["estimate"] = groups["estimate"].assign(totals)
     groups |= _calibration_groups(law) | _parameter_shifts(limit_state, updated, estimate.sample)

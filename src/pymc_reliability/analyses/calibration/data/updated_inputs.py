@@ -59,6 +59,14 @@ class UpdatedInputs:
         bent = len(gaussian_mixture.weights) > len(gaussian_mixture.modes().weights)
         return len(self.data.columns) > 3 and (bent or gaussian_mixture.transported is not None)
 
+    def typical(self, rng: np.random.Generator, size: int) -> Array:
+        """Rough draws, from the ends of the tempering runs."""
+        runs, u = self.posterior.runs, rng.standard_normal((size, self.dim))
+        weights = np.concatenate([run.weights / run.weights.sum() for run in runs])
+        points = np.concatenate([run.population.u for run in runs])
+        u[:, self.data.columns] = points[resample(rng, weights, size)]
+        return u
+
     def population(
         self, rng: np.random.Generator, problem: Problem, kernel: Kernel, draws: int, run: int
     ) -> Population:

@@ -19,7 +19,7 @@ from pymc_reliability.analyses.calibration.draws.over_draws import (
     telling_points,
 )
 from pymc_reliability.analyses.session.session import Session
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
@@ -33,11 +33,15 @@ _PILOT_EVALS = 1200
 
 
 class Average(NamedTuple):
-    """``draws_of`` gives the draw in each row of the sample, and ``severity`` orders the draws."""
+    """``draws_of`` gives the draw in each row of the sample, and ``severity`` orders the draws.
+
+    ``typical`` is as for :class:`Naming`.
+    """
 
     estimate: Estimate
     draws_of: Callable[[Array], Array]
     severity: Array
+    typical: Callable[[np.random.Generator, int], Array] | None = None
 
 
 def average_over_draws(
@@ -53,7 +57,10 @@ def average_over_draws(
         estimate, scores = enumerated(session.rng, problem, function.count, masses)
         order = np.argsort(scores, kind="stable")
         session.rests_on(Target(OverDraws(function, order, masses), pf=estimate.pf))
-        return Average(estimate, _numbers, scores)
+        chances = np.ones(function.count) if masses is None else masses
+        return Average(
+            estimate, _numbers, scores, lambda rng, n: resample(rng, chances, n)[:, None]
+        )
     order = (
         principal_order(function.features) if guess is None else np.argsort(guess, kind="stable")
     )
@@ -89,4 +96,5 @@ def naming_over_draws(model: pm.Model, function: GraphDrawFunction, average: Ave
         lambda u: function.physical(u[:, :-1], average.draws_of(u)),
         model.root.named_vars_to_dims,
         model.root.coords,
+        average.typical,
     )

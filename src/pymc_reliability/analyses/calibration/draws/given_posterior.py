@@ -43,7 +43,7 @@ def estimate_given_posterior(session: Session, calibration: Calibration) -> xr.D
         lambda: OverDraws(function, principal_order(function.features)),
         most_targets=1,
     )
-    estimate, draws_of, scores = average
+    estimate, draws_of, scores = average.estimate, average.draws_of, average.severity
 
     effective, draw_cov = 0.0, np.inf
     if len(sample := estimate.sample):

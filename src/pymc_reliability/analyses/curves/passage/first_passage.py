@@ -24,7 +24,7 @@ from pymc_reliability.core.checks import check_fraction
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
-from pymc_reliability.graph.lookup import find_model, find_variable
+from pymc_reliability.graph.lookup import find_model, find_variable, name_in
 from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.results.table import shown
 from pymc_reliability.results.tree import (
@@ -86,7 +86,8 @@ def first_passage(
     """
     check_fraction("p_min", p_min)
     model = find_model(model)
-    timeline = Timeline(model, find_variable(model, margin), dim, t)
+    margin = find_variable(model, margin)
+    timeline = Timeline(model, margin, dim, t)
     session = Session(
         "first_passage",
         timeline.g,
@@ -101,7 +102,7 @@ def first_passage(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"p_min": p_min, "continuous": bool(continuous)},
+        options={"dim": dim, "p_min": p_min, "continuous": bool(continuous)},
     )
     session.refuse_data("first_passage")
     if not session.method.draws_samples or session.g is not timeline.g:
@@ -124,6 +125,7 @@ def first_passage(
             *[f"The curve joins {count} estimates, up to ever earlier times."] * (count > 1),
         ],
         method_used=passage.whole.method,
+        variable=name_in(model, margin),
     )
 
 
@@ -141,7 +143,8 @@ def _groups(session: Session, horizons: Horizons, passage: Passage) -> Groups:
     ends = np.quantile(hazard_rates(pf, draws, timeline.elapsed), [0.025, 0.975], axis=0)
     rates = {"rate": hazard_rates(pf, pf, timeline.elapsed), "lower": ends[0], "upper": ends[1]}
     groups["hazard"] = xr.Dataset({name: (timeline.dim, x) for name, x in rates.items()}, coords)
-    groups["failure"] = groups_of(rng, passage.whole, session.naming(horizons.whole), 0)["failure"]
+    whole = groups_of(rng, passage.whole, session.naming(horizons.whole), 0)
+    groups |= {name: whole[name] for name in ("failure", "typical", "inputs_at_failure")}
     for stage in passage.stages:
         groups |= as_part(f"until_step_{stage.last}", groups_of(rng, stage.estimate, None))
     return groups
