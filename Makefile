@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint notebooks validate bench calculix slurm release-check
+.PHONY: demo test lint docs pictures notebooks validate bench calculix slurm release-check
 
 demo: .venv/.core
 	mkdir -p out
@@ -19,6 +19,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . out/site
+
+pictures: .venv/.dev
+	$(BIN)/python scripts/draw_pictures.py
 
 notebooks: .venv/.dev
 	$(BIN)/python scripts/run_notebooks.py
@@ -48,6 +54,6 @@ $(BIN)/python:
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/.dev .venv/.bench .venv/.queues: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev .venv/.docs .venv/.bench .venv/.queues: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
 	touch $@ .venv/.core

@@ -4,7 +4,7 @@ import numpy as np
 
 # The default target_cov is 0.05, and a run that misses it warns.
 ON_TARGET = 0.06
-# Four default subset runs have an RMSE of 0.2 to 0.3 near a pf of 1e-6 (docs/benchmarks.md),
+# Four default subset runs have an RMSE of 0.2 to 0.3 near a pf of 1e-6 (see the benchmarks),
 # and the c.o.v. that they state varies by half of that.
 SUBSET = 0.55
 # Subset runs along a curve, or from a posterior, state about 1.5 times as much.

@@ -40,7 +40,7 @@ def test_pf_and_evidence_match_independent_values(name):
 
 def test_unbiased_over_seeds(conjugate):
     runs = replicate(lambda seed: estimate(conjugate.model, seed), conjugate.pf, 10)
-    assert_unbiased(runs.ratio, 0.035)  # docs/calibration.md has 0.015
+    assert_unbiased(runs.ratio, 0.035)  # the manual has 0.02
     assert runs.coverage >= 0.7
     assert not runs.warned.any()
 

@@ -34,7 +34,7 @@ def test_unbiased_for_the_average_over_the_draws(n):
     model, mu = base.build(data=False), base.draws(0)
     posterior, exact = as_posterior(mu=mu), base.pf_given(mu)
     runs = replicate(lambda seed: estimate(model, posterior, seed), exact.mean(), 12)
-    assert_unbiased(runs.ratio, 0.07)  # docs/calibration.md has 0.037 and 0.032
+    assert_unbiased(runs.ratio, 0.07)  # the manual has 0.032 and 0.025
     assert runs.coverage >= 0.75
     effective = estimate(model, posterior)["calibration"]["effective_draws"]
     assert float(effective) == pytest.approx(exact.sum() ** 2 / (exact @ exact), rel=0.4)

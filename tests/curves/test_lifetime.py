@@ -25,7 +25,7 @@ def normal():
 
 
 def assert_close(estimate, exact, max_cov=0.12):
-    """docs/lifetime.md has an RMSE of up to 0.07 for the slab. The slack is for interpolation."""
+    """The manual has an RMSE of up to 0.07 for the slab. The slack is for interpolation."""
     assert_accurate(estimate, exact, max_cov, slack=0.01)
 
 

@@ -1,4 +1,4 @@
-"""Figures that docs/methods.md defines by a formula, and that bias and coverage hardly show."""
+"""Figures that the manual defines by a formula, and that bias and coverage hardly show."""
 
 import numpy as np
 import pymc as pm

@@ -92,7 +92,7 @@ def test_method_is_unbiased_with_honest_intervals(method, case, rmse):
     assert_covers(results, case.pf)
 
 
-# By the RMSE in docs/benchmarks.md: ceilings on the median error in log pf, and on the median
+# By the RMSE in the benchmarks: ceilings on the median error in log pf, and on the median
 # spread of the posterior. The kinds that are not listed have an RMSE of 0.02 or less.
 CEILINGS = {
     **dict.fromkeys(

@@ -101,7 +101,7 @@ def test_pf_is_that_of_the_model(name):
 
 @pytest.mark.filterwarnings("ignore::pymc_reliability.ReliabilityWarning")
 def test_a_random_count_of_terms():
-    """Judged by its spread, since the stated c.o.v. is too small here (docs/benchmarks.md)."""
+    """Judged by its spread, since the stated c.o.v. is too small here (see the benchmarks)."""
     exact = stats.poisson.pmf(COUNTS, 3) @ stats.gamma.sf(30, 2 * COUNTS)
     with pm.Model():
         g = storms()

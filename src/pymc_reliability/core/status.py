@@ -1,4 +1,4 @@
-"""Why a result fell short. docs/diagnostics.md says what each status means to a user."""
+"""Why a result fell short. docs/statuses.md says what each status means to a user."""
 
 from typing import Literal, NamedTuple
 

@@ -40,7 +40,7 @@ class Auto(Method):
     References
     ----------
     .. [1] Blandfort (2021), "Subset Simulation and Interpolation", doctoral thesis. Section 6.2.3
-       has the idea of finding regions by widening the inputs. docs/methods.md has the steps.
+       has the idea of finding regions by widening the inputs.
     """
 
     name = "auto"

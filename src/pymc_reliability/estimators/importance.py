@@ -35,8 +35,7 @@ class Importance(DrawingMethod):
     References
     ----------
     .. [1] Yuan et al. (2021), on bounds of pf by the augmented space integral, section 3.3. pf is
-       the mean, over draws of a density h, of the indicator of failure times f/h. docs/methods.md
-       says how h is fitted.
+       the mean, over draws of a density h, of the indicator of failure times f/h.
     """
 
     name = "importance"

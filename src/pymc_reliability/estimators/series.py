@@ -3,7 +3,7 @@
 References
 ----------
 .. [1] Au and Beck (2001), "First excursion probabilities for linear systems by very efficient
-   importance sampling". docs/fields.md says how it is carried beyond planes.
+   importance sampling". docs/methods/many-modes.md carries it beyond planes.
 """
 
 from dataclasses import replace

@@ -26,5 +26,5 @@ def inputs_as_json(inputs: Sequence[Input]) -> str:
 
 
 def inputs_in(dt: xr.DataTree) -> list[Input]:
-    """None are recorded in results of release 0.1."""
+    """None are recorded in results of version 0.1."""
     return [Input(**each) for each in json.loads(dt.root.attrs.get("inputs", "[]"))]

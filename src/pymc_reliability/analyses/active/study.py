@@ -25,7 +25,7 @@ from pymc_reliability.solvers.checkpoints.saved_run import stored_settings
 from pymc_reliability.solvers.graph_nodes import handoff_files, solver_ops
 from pymc_reliability.solvers.surrogates.stand_in import StandIn
 
-# Above so many calls for each estimate, sampling does better. docs/active.md has the measurement.
+# Above so many calls for each estimate, sampling does better. See docs/methods/active.md.
 MOST_CALLS_BY_DEFAULT = 1000
 # The analysis is made again, to see what it rests on, when the calls have grown by this factor.
 _PASS_GROWTH = 3.0

@@ -1,4 +1,4 @@
-"""A curve as groups of a result tree, and back. docs/curves.md describes them."""
+"""A curve as groups of a result tree, and back. docs/results.md describes them."""
 
 import numpy as np
 import xarray as xr
