@@ -55,6 +55,11 @@ def with_directives(app, page, source):
         source[0] = NAMES.sub(documented, source[0])
 
 
+def without_footnotes(app, kind, name, item, options, lines):
+    """Every docstring numbers its references from 1, and they all share one page."""
+    lines[:] = [re.sub(r"^\.\. \[\d+\] ", "*  ", line) for line in lines]
+
+
 def as_mathml(display):
     """Browsers draw MathML themselves, so the site needs no script from elsewhere."""
 
@@ -76,6 +81,7 @@ def write_front_page(app, error):
 
 def setup(app):
     app.connect("source-read", with_directives)
+    app.connect("autodoc-process-docstring", without_footnotes)
     app.connect("build-finished", write_front_page)
     app.add_html_math_renderer("mathml", as_mathml("inline"), as_mathml("block"))
     return {"parallel_read_safe": True}

@@ -17,7 +17,7 @@ from pymc_reliability.estimators.registry import METHODS, as_method
 
 CALIBRATING = [name for name in METHODS if as_method(name).supports_calibration]
 # Active learning takes seconds a run, so its bias and coverage are in ``make validate``.
-SAMPLING = [name for name in METHODS if not as_method(name).learns_solvers]
+SAMPLING = [name for name in METHODS if name != "active"]
 SEEDS = 30
 # Twice the c.o.v. of subset simulation, the roughest method, at the cap of the replicates.
 MOST_COV = 0.6

@@ -1,4 +1,4 @@
-"""The array type, and small tools for weighted samples."""
+"""The array type, and small tools for rows and weighted samples."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -29,7 +29,14 @@ def resample(rng: np.random.Generator, weights: Array, size: int) -> Array:
     return rng.permutation(resample_in_order(rng, weights, size))
 
 
-def blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices of ``count`` rows of this width, each small enough to work on at once."""
-    size = max(_BLOCK_NUMBERS // width, 16)
+def blocks(
+    count: int, width: int, numbers: int = _BLOCK_NUMBERS, least: int = 1
+) -> Iterator[slice]:
+    """Slices of ``count`` rows of this width, with about ``numbers`` in each, or ``least`` rows."""
+    size = max(numbers // max(width, 1), least)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def unit(u: Array) -> Array:
+    """Each row with a length of 1, or as it is if it is all zeros."""
+    return u / np.maximum(np.linalg.norm(u, axis=-1, keepdims=True), 1e-300)

@@ -39,7 +39,6 @@ class ActiveLearning(Method):
     name = "active"
     default_cap = 300
     min_evals = 10
-    learns_solvers = True
 
     batch_size: int | None = None
 

@@ -47,8 +47,6 @@ class Method(ABC):
     reads_signs_only: ClassVar[bool] = False
     # Whether the user has left the choice to the library, so that a verb may make one too.
     leaves_choice: ClassVar[bool] = False
-    # Whether the session is to put surrogates in the black boxes' place before it runs.
-    learns_solvers: ClassVar[bool] = False
     # How closely it wants a system's modes on one scale, and design points; None if it uses none.
     mode_scaling: ClassVar[ModeScaling] = "rough"
     design_point_tolerance: ClassVar[float | None] = None

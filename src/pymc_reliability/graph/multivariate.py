@@ -41,10 +41,14 @@ def _lower_mv_normal(op: rv.MvNormalRV, variable: Variable, lowering: Lowering) 
     factor = cholesky_factor(cov)
     symmetric = abs(cov - cov.mT) <= 1e-8 * abs(cov).max()
     lowering.require("cov must be symmetric and positive definite", ~pt.isnan(factor) & symmetric)
-    z = lowering.normals(lowering.shape_of(variable))
+    return mean + correlated(factor, lowering.normals(lowering.shape_of(variable)))
+
+
+def correlated(factor: Variable, z: Variable) -> Variable:
+    """``factor`` times each vector of ``z``, as one matrix product if there is only one factor."""
     if all(factor.broadcastable[:-2]):
-        return mean + z @ factor.squeeze(tuple(range(factor.ndim - 2))).T
-    return mean + (factor * z[..., None, :]).sum(axis=-1)
+        return z @ factor.squeeze(tuple(range(factor.ndim - 2))).T
+    return (factor * z[..., None, :]).sum(axis=-1)
 
 
 @lower_random.register

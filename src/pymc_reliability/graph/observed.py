@@ -32,7 +32,6 @@ def refuse_observed_alone(model: pm.Model, g: Variable) -> None:
         name = sources[0].name
         raise InputError(
             f"'{g.name or 'g'}' has nothing random in it: '{name}' is observed, and so stands at "
-            "its "
-            f'observed values. For a new observation, write pmr.new_observation("{name}") in its '
-            "place."
+            "its observed values. For a new observation, write "
+            f'pmr.new_observation("{name}") in its place.'
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Constant, Variable
 
 from pymc_reliability.core.arrays import Array
@@ -51,3 +52,8 @@ def as_level(level: Any) -> Variable:
     if (known := known_value(level)) is not None and not np.all((known >= 0) & (known <= 1)):
         raise InputError(f"level must lie between 0 and 1, as a copula's elements do, not {known}.")
     return as_float(level)
+
+
+def at_size(value: Any, size: Any) -> Any:
+    """A distribution's support point, with the shape that it was declared with."""
+    return value if rv_size_is_none(size) else pt.full(size, value)

@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import Distribution
 from pymc.distributions.dist_math import check_icdf_value
-from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
@@ -16,7 +15,7 @@ from pymc_reliability.graph.discrete_inputs import AtomicRV
 from pymc_reliability.graph.laws.derived import below_atom
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
-from pymc_reliability.inputs.arguments import known_value
+from pymc_reliability.inputs.arguments import at_size, known_value
 
 
 def empirical_law(values: Array, masses: Array) -> Law:
@@ -107,8 +106,7 @@ class Empirical(Distribution):
         return super().dist([pt.as_tensor(x) for x in _record(values, weights)], **kwargs)
 
     def support_point(rv: Any, size: Any, values: Any, masses: Any) -> Any:
-        median = values.ravel()[pt.searchsorted(pt.cumsum(masses), 0.5)]
-        return median if rv_size_is_none(size) else pt.full(size, median)
+        return at_size(values.ravel()[pt.searchsorted(pt.cumsum(masses), 0.5)], size)
 
     def logp(value: Any, values: Any, masses: Any) -> Any:
         return pt.log(pt.sum(masses * pt.eq(value[..., None], values), axis=-1))

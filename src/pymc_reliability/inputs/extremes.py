@@ -10,7 +10,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
@@ -20,6 +19,7 @@ from scipy import special
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
+from pymc_reliability.inputs.arguments import at_size
 
 # Below this size of xi t, four terms of the series are exact to rounding.
 _SERIES = 1e-4
@@ -146,8 +146,7 @@ class GEV(Continuous):
         return super().dist(_parameters(mu, sigma, xi), **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any, xi: Any) -> Any:
-        median = restored_graph(-np.log(np.log(2)), mu, sigma, xi)
-        return median if rv_size_is_none(size) else pt.full(size, median)
+        return at_size(restored_graph(-np.log(np.log(2)), mu, sigma, xi), size)
 
     def logp(value: Any, mu: Any, sigma: Any, xi: Any) -> Any:
         y, inside = _reduced_graph(value, mu, sigma, xi)
@@ -195,8 +194,7 @@ class GeneralizedPareto(Continuous):
         return super().dist(_parameters(mu, sigma, xi), **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any, xi: Any) -> Any:
-        median = restored_graph(np.log(2), mu, sigma, xi)
-        return median if rv_size_is_none(size) else pt.full(size, median)
+        return at_size(restored_graph(np.log(2), mu, sigma, xi), size)
 
     def logp(value: Any, mu: Any, sigma: Any, xi: Any) -> Any:
         y, inside = _reduced_graph(value, mu, sigma, xi)

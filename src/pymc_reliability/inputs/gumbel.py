@@ -6,13 +6,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_reliability.graph.laws.continuous import location_scale
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import law_at
+from pymc_reliability.inputs.arguments import at_size
 
 _LAW = location_scale(
     "GumbelMin",
@@ -57,8 +57,7 @@ class GumbelMin(Continuous):
         return super().dist([pt.as_tensor(mu), pt.as_tensor(beta)], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, beta: Any) -> Any:
-        mean = mu - np.euler_gamma * beta
-        return mean if rv_size_is_none(size) else pt.full(size, mean)
+        return at_size(mu - np.euler_gamma * beta, size)
 
     def logp(value: Any, mu: Any, beta: Any) -> Any:
         t = (value - mu) / beta

@@ -10,7 +10,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import Distribution
 from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pytensor.gradient import grad_not_implemented
@@ -22,7 +21,7 @@ from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.array_op import ElementwiseOp
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
-from pymc_reliability.inputs.arguments import naming_errors
+from pymc_reliability.inputs.arguments import at_size, naming_errors
 from pymc_reliability.inputs.wording import text_of, written_as
 from pymc_reliability.solvers.checkpoints.code_digest import digest
 
@@ -170,8 +169,7 @@ for _dispatch, _formula in ((_logcdf, "logcdf"), (_logccdf, "logsf"), (_icdf, "p
 
 @_support_point.register
 def _median(op: SciPyRV, rv: Variable, rng: Any, size: Any, dummy: Any) -> Variable:
-    median = pt.as_tensor(op.functions.median.astype(rv.dtype))
-    return median if rv_size_is_none(size) else pt.full(size, median)
+    return at_size(pt.as_tensor(op.functions.median.astype(rv.dtype)), size)
 
 
 @_default_transform.register

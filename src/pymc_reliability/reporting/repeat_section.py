@@ -13,7 +13,7 @@ from pymc_reliability.reporting.record import plain, root_attributes
 
 # Settings that stand for an argument which the result cannot hold.
 _DIGESTS = ("posterior", "fit")
-_CURVES = ("pf_curve", "tail_cdf", "lifetime")
+_TRACED_CURVES = ("pf_curve", "tail_cdf", "lifetime")
 
 
 def repeat_section(dt: xr.DataTree) -> Iterator[Html]:
@@ -36,7 +36,7 @@ def repeat_section(dt: xr.DataTree) -> Iterator[Html]:
 def repeating_call(dt: xr.DataTree) -> str:
     root = root_attributes(dt)
     settings, kind = dict(root.get("settings", {})), root["kind"]
-    if kind in _CURVES and settings.get("target_cov") == DEFAULT_TARGET_COV:
+    if kind in _TRACED_CURVES and settings.get("target_cov") == DEFAULT_TARGET_COV:
         del settings["target_cov"]  # a curve is held to its target only if the user gives one
     arguments = {"method": _method(root.get("method", "auto"), settings)}
     arguments |= {

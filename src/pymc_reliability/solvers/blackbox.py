@@ -1,7 +1,7 @@
 """A Python function or solver as a node of the graph."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial, wraps
@@ -128,6 +128,11 @@ class BlackBoxOp(Op):
             results.append(sum(terms[1:], terms[0]).sum(axis=common, keepdims=True))
         return results
 
+    def applied(self, inputs: Iterable[Variable]) -> Any:
+        """The variable for its one output, or a tuple of them."""
+        results = self(*inputs)
+        return tuple(results) if isinstance(results, list) else results
+
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         return False
 
@@ -228,8 +233,7 @@ def blackbox(
 
         @wraps(fn, updated=())
         def node(*args: Any, **kwargs: Any) -> Any:
-            results = op(*(as_input(name, x) for x in _in_order(solver, args, kwargs)))
-            return tuple(results) if isinstance(results, list) else results
+            return op.applied(as_input(name, x) for x in _in_order(solver, args, kwargs))
 
         return node
 

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_reliability.analyses.active.learner import Learner
-from pymc_reliability.analyses.active.verdict import Verdict
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.analyses.active.verdict import Verdict, between_checked
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.results.tree import Groups, free_name
 from pymc_reliability.solvers.surrogates.surrogate import Surrogate
 
@@ -56,10 +56,9 @@ def _calls(surrogate: Surrogate) -> xr.Dataset:
 
 def surrogate_cov(dt: xr.DataTree, pf: Array) -> Array:
     """What a result's surrogate adds to the c.o.v. of other probabilities drawn from it."""
-    if "learning" not in dt.children or not dt["learning"]["surrogate_pf"].size:
+    if "learning" not in dt.children:
         return np.zeros(pf.shape)
-    checked, cov = (dt["learning"][name].values for name in ("surrogate_pf", "surrogate_cov"))
-    return np.asarray(np.interp(np.log(np.maximum(pf, TINY)), np.log(checked), cov))
+    return between_checked(pf, dt["learning"]["surrogate_pf"], dt["learning"]["surrogate_cov"])
 
 
 def learning_notes(learner: Learner, verdict: Verdict) -> list[str]:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from pymc_reliability.analyses.active.doubt import SAFE, Doubt
 from pymc_reliability.analyses.active.targets import Target
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, unit
 from pymc_reliability.solvers.surrogates.stand_in import StandIn
 
 # A half-space as likely as the known failures is this many deviations of a probe away, so that
@@ -52,7 +52,7 @@ class Lead:
         """Try the nearer points around it that promise the largest step."""
         target, radius = self.target, np.linalg.norm(self.normals)
         turns = rng.choice([0.0, 0.2, 0.4, 0.8], (_CHOICES + size, 1)) / np.sqrt(target.dim)
-        directions = _unit(
+        directions = unit(
             self.normals / radius + turns * rng.standard_normal((len(turns), target.dim))
         )
         steps = rng.uniform(0.03, 0.4 * 0.85**self.setbacks, len(turns))
@@ -87,7 +87,7 @@ class Probing:
         true_g: TrueG,
     ) -> None:
         """Far enough out to meet a region as near as ``beta``, in directions not yet tried."""
-        directions = _unit(rng.standard_normal((_CHOICES + size, target.dim)))
+        directions = unit(rng.standard_normal((_CHOICES + size, target.dim)))
         reach = beta * max(np.sqrt(target.dim) / _PROBED_DEPTH, 1.1)
         normals = reach * rng.uniform(0.75, 1.25, (len(directions), 1)) * directions
         is_safe = target.limit_state(target.at(normals)) > 0
@@ -100,10 +100,6 @@ class Probing:
         self.clean = 0 if len(surprising) else self.clean + len(rows)
         self.surprises += len(surprising)
         self.leads += [Lead(target, normals[row]) for row in surprising]
-
-
-def _unit(rows: Array) -> Array:
-    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
 def _spread_apart(directions: Array, earlier: Array, count: int) -> list[int]:

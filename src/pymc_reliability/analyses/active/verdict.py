@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from pymc_reliability.analyses.active.learner import Learner, Pursuit
@@ -92,8 +93,7 @@ class Verdict:
         return cls(errors, warnings, not cause, met_failure)
 
     def _between(self, pf: Array, values: list[float]) -> Array:
-        logs = np.log([each.pf for each in self.errors] or [1.0])
-        return np.asarray(np.interp(np.log(np.maximum(pf, TINY)), logs, values or [0.0]))
+        return between_checked(pf, [each.pf for each in self.errors], values)
 
     def corrected(self, pf: Array) -> Array:
         return np.minimum(pf * np.exp(self._between(pf, [each.shift for each in self.errors])), 1)
@@ -169,6 +169,13 @@ class Verdict:
         return group.assign(
             {name: group[name].copy(data=x) for name, x in values.items() if name in group}
         )
+
+
+def between_checked(pf: Array, checked: ArrayLike, values: ArrayLike) -> Array:
+    """At each ``pf``, from the ``values`` at the rising ``checked`` ones; 0 if there are none."""
+    if not np.size(checked):
+        return np.zeros(np.shape(pf))
+    return np.asarray(np.interp(np.log(np.maximum(pf, TINY)), np.log(checked), np.asarray(values)))
 
 
 def _why_unconfirmed(learner: Learner, met_failure: bool) -> str | None:

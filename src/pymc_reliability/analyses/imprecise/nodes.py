@@ -4,9 +4,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions import Continuous
-from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -17,7 +15,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.laws.of_variable import law_at
 from pymc_reliability.graph.lowering import Lowering, lower_random
-from pymc_reliability.inputs.arguments import as_float, known_value, naming_errors
+from pymc_reliability.inputs.arguments import as_float, at_size, known_value, naming_errors
 from pymc_reliability.inputs.wording import call_text, written_as
 
 
@@ -77,8 +75,7 @@ def refuse_density(value: Variable, *params: Variable) -> Any:
 
 
 def midpoint(size: Any, lower: Any, upper: Any) -> Any:
-    middle = (lower + upper) / 2
-    return middle if rv_size_is_none(size) else pt.full(size, middle)
+    return at_size((lower + upper) / 2, size)
 
 
 def as_masses(masses: Any) -> Variable:

@@ -15,7 +15,7 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.analyses.reweighting.coupled_densities import couplings
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
@@ -155,10 +155,9 @@ class Densities:
         """log f(x | θ), by row of ``thetas`` and then by row of ``x``."""
         table = np.empty((len(thetas), len(x)))
         samples = split_columns(x[None], self._x)
-        step = max(_TABLE_NUMBERS // max(x.size, 1), 1)
-        for i in range(0, len(thetas) if len(x) else 0, step):
-            values = split_columns(thetas[i : i + step, None], self._theta)
-            table[i : i + step] = self._table(*samples, *values)[0]
+        for rows in blocks(len(thetas) if len(x) else 0, x.size, _TABLE_NUMBERS):
+            values = split_columns(thetas[rows, None], self._theta)
+            table[rows] = self._table(*samples, *values)[0]
         return table
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_reliability.analyses.reweighting.parameter_box import Box, slopes_by_differences
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.core.estimate import Estimate
 
 # Below this effective size, neither an estimate nor its error bar can be believed.
@@ -89,8 +89,7 @@ class Reweighted:
         return _normalised(self.log_base + self.density.log_density(self.x, thetas))
 
     def _pieces(self, thetas: Array) -> list[Array]:
-        step = max(_TABLE_NUMBERS // max(len(self), 1), 1)
-        return [thetas[i : i + step] for i in range(0, max(len(thetas), 1), step)]
+        return [thetas[rows] for rows in blocks(max(len(thetas), 1), len(self), _TABLE_NUMBERS)]
 
     def log_pf(self, thetas: Array) -> Array:
         return np.concatenate([self.shares(piece)[0] for piece in self._pieces(thetas)])

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, unit
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.estimators.design_points.descent import Known
 from pymc_reliability.estimators.design_points.planes import anchor, corner, nearest_failure
-from pymc_reliability.estimators.design_points.queries import Query, Search, length, unit
+from pymc_reliability.estimators.design_points.queries import Query, Search, length
 
 # A crossing is narrowed by quarters: so many times to tell if it is a jump, and so many in all.
 _ROUNDS_TO_TELL, _ROUNDS_AT_A_JUMP = 7, 15

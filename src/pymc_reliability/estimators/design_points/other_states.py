@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.arrays import TINY, Array, unit
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.states import NO_STATES, Pins, States
 from pymc_reliability.estimators.design_points.known_points import (
@@ -17,7 +17,7 @@ from pymc_reliability.estimators.design_points.known_points import (
     KnownPoints,
     first_order_mass,
 )
-from pymc_reliability.estimators.design_points.queries import length, unit
+from pymc_reliability.estimators.design_points.queries import length
 
 # An input with more states than this, such as the row of a table, is not searched state by state.
 FEW_STATES = 64

@@ -75,7 +75,3 @@ def at_scores[R](search: Search[R], states: States, z: Array) -> Search[R]:
 def length(x: Array) -> float:
     largest = np.abs(x).max(initial=0.0)  # g may be of any scale, and its square may overflow
     return float(largest * np.sqrt(np.sum((x / largest) ** 2))) if 0 < largest < np.inf else largest
-
-
-def unit(u: Array) -> Array:
-    return u / np.maximum(np.linalg.norm(u, axis=-1, keepdims=True), 1e-300)

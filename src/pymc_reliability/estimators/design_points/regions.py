@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.arrays import TINY, Array, unit
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS, Exploration
@@ -17,7 +17,7 @@ from pymc_reliability.estimators.design_points.other_states import (
     outside_cut_sets,
 )
 from pymc_reliability.estimators.design_points.planes import anchor
-from pymc_reliability.estimators.design_points.queries import Search, length, run_together, unit
+from pymc_reliability.estimators.design_points.queries import Search, length, run_together
 
 # Searching ends when the regions still to be found would add less than this share of pf.
 NEGLIGIBLE_SHARE = 0.003

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, unit
 from pymc_reliability.core.limit_state import Derived, LimitState
 from pymc_reliability.core.states import States
 from pymc_reliability.estimators.design_points.boundary import crossing, normal_at
@@ -25,7 +25,6 @@ from pymc_reliability.estimators.design_points.queries import (
     at_scores,
     length,
     run_together,
-    unit,
 )
 
 # Two values of g are alike if they differ by this share, or as much as this distance explains.

@@ -76,7 +76,7 @@ class Mixture:
         depth = (np.arange(size) + 1 - rng.random(size)) / size
         tally, lost = Tally(rng, size, self.modes.dim), np.zeros(size)
         place = np.zeros(self.modes.dim)
-        for block in blocks(size, self.modes.width):
+        for block in blocks(size, self.modes.width, least=16):
             u, g, weight = self._draws(rng, which[block], depth[block])
             weight /= size * chances[which[block]]
             lost[block] = weight * np.isnan(g)

@@ -64,7 +64,7 @@ class Modes:
     def _planes(self, origin: Array, offset: Array, by_modes: bool) -> "Planes":
         count, squares = len(offset), np.zeros(len(offset))
         kept = np.empty((count, self.dim)) if self.keeps_coefficients else None
-        for block in blocks(count if by_modes else self.dim, self.width):
+        for block in blocks(count if by_modes else self.dim, self.width, least=16):
             numbers = np.arange(block.start, block.stop)
             u = np.tile(origin, (len(numbers), 1))
             if by_modes:

@@ -1,6 +1,6 @@
 """The Gaussian and Student copulas."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from pymc_reliability.graph.laws.law import MAX_SCORE
 from pymc_reliability.graph.laws.level_scores import Level
 from pymc_reliability.graph.laws.ops import quantile, score
 from pymc_reliability.graph.lowering import Lowering, lower_random
-from pymc_reliability.graph.multivariate import JITTER, cholesky_factor
+from pymc_reliability.graph.multivariate import JITTER, cholesky_factor, correlated
 from pymc_reliability.inputs.arguments import as_float, known_value
 from pymc_reliability.inputs.copulas.base import (
     Copula,
@@ -196,28 +196,26 @@ class StudentTCopula(Copula):
         return check_parameters(logp, has_correlation_form(corr), msg="a correlation matrix")
 
 
-def _correlator(variable: Variable, lowering: Lowering) -> Callable[[Variable], Variable]:
+def _factor(variable: Variable, lowering: Lowering) -> Variable:
     corr = lowering.lower(variable.owner.inputs[2]).astype("float64")
     factor = cholesky_factor(corr)
     lowering.require(
         "corr must be a correlation matrix: symmetric and positive definite, with a unit diagonal",
         pt.all(~pt.isnan(factor)) & has_correlation_form(corr),
     )
-    if all(factor.broadcastable[:-2]):
-        return lambda z: z @ factor.squeeze(tuple(range(factor.ndim - 2))).T
-    return lambda z: (factor * z[..., None, :]).sum(axis=-1)
+    return factor
 
 
 @lower_random.register
 def _lower_gaussian(op: GaussianCopulaRV, variable: Variable, lowering: Lowering) -> Variable:
-    correlate = _correlator(variable, lowering)
+    factor = _factor(variable, lowering)
     shape = lowering.shape_of(variable)
-    return Level()(pt.specify_shape(correlate(lowering.normals(shape)), shape))
+    return Level()(pt.specify_shape(correlated(factor, lowering.normals(shape)), shape))
 
 
 @lower_random.register
 def _lower_student(op: StudentTCopulaRV, variable: Variable, lowering: Lowering) -> Variable:
-    correlate = _correlator(variable, lowering)
+    factor = _factor(variable, lowering)
     nu = lowering.lower(variable.owner.inputs[3]).astype("float64")[..., None]
     lowering.require("nu must be above 0", nu > 0)
     shape = lowering.shape_of(variable)
@@ -231,6 +229,6 @@ def _lower_student(op: StudentTCopulaRV, variable: Variable, lowering: Lowering)
     t = pt.clip(t, -1e150, 1e150)
     growth = pt.log1p(t**2)
     before = pt.minimum(pt.cumsum(growth, axis=-1) - growth, 600.0)
-    x = correlate(t * pt.sqrt(nu) * pt.exp(before / 2))
+    x = correlated(factor, t * pt.sqrt(nu) * pt.exp(before / 2))
     z = pt.clip(score(law, x, [nu, *standard]), -MAX_SCORE, MAX_SCORE)
     return Level()(pt.specify_shape(z, shape))

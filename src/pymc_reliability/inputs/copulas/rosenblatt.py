@@ -20,18 +20,17 @@ from scipy import special
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.array_op import ArrayOp, summed_to
+from pymc_reliability.graph.laws.law import MAX_SCORE
 
 # Nearer to independence than this, the formulas would divide by zero.
 LEAST_THETA = 1e-12
-# Beyond this score a tail probability underflows.
-_LARGEST_SCORE = 37.0
 # For central differences: near the cube root of the rounding error.
 _STEP = 1e-5
 
 
 def _surprise(z: Array) -> Array:
     """−log Φ(z), which keeps its digits in both tails."""
-    return -special.log_ndtr(np.clip(z, -_LARGEST_SCORE, _LARGEST_SCORE))
+    return -special.log_ndtr(np.clip(z, -MAX_SCORE, MAX_SCORE))
 
 
 def _softplus(x: Array) -> Array:
@@ -43,7 +42,7 @@ def _log_expm1(x: Array) -> Array:
 
 
 def _score(log_level: Array) -> Array:
-    return np.clip(special.ndtri_exp(log_level), -_LARGEST_SCORE, _LARGEST_SCORE)
+    return np.clip(special.ndtri_exp(log_level), -MAX_SCORE, MAX_SCORE)
 
 
 def clayton_scores(z: Array, theta: Array) -> Array:

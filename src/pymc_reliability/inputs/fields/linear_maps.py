@@ -10,7 +10,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Variable
 from scipy import fft
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.graph.backends.array_op import ArrayOp
 from pymc_reliability.graph.linearity import factors_of
 
@@ -63,14 +63,14 @@ class Hartley(LinearMap):
     def compute(self, *inputs: Any, **options: Any) -> Array:
         x, sources, targets = inputs
         rows, size = x.reshape(-1, x.shape[-1]), prod(self.shape)
-        result, step = np.empty((len(rows), len(targets))), max(_BLOCK_NUMBERS // size, 1)
-        for start in range(0, len(rows), step):
-            own = rows[start : start + step]
+        result = np.empty((len(rows), len(targets)))
+        for block in blocks(len(rows), size, _BLOCK_NUMBERS):
+            own = rows[block]
             grid = np.zeros((len(own), size))
             grid[:, sources] = own
             whole = fft.fftn(grid.reshape(-1, *self.shape), axes=range(1, len(self.shape) + 1))
             whole = whole.reshape(-1, size)
-            result[start : start + step] = (whole.real - whole.imag).take(targets, axis=1)
+            result[block] = (whole.real - whole.imag).take(targets, axis=1)
         return result.reshape(*x.shape[:-1], len(targets))
 
 

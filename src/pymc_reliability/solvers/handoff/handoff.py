@@ -73,8 +73,7 @@ def handoff(
                 f"{path.name} has the columns {', '.join(function.input_names)}. Use the same "
                 "keywords in the same order each time, or another file."
             )
-        results = op(*inputs)
-        return tuple(results) if isinstance(results, list) else results
+        return op.applied(inputs)
 
     return node
 

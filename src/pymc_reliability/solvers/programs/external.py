@@ -100,8 +100,7 @@ def external(
             raise InputError(f"'{name}' takes its inputs by keyword: {', '.join(program.names)}.")
         inputs = {key: as_input(name, x) for key, x in values.items()}
         _check_inputs(program, inputs)
-        results = op(*(inputs[key] for key in program.names))
-        return tuple(results) if isinstance(results, list) else results
+        return op.applied(inputs[key] for key in program.names)
 
     return node
 

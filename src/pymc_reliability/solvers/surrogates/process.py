@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.core.kriging import Kriging
 from pymc_reliability.solvers.surrogates.scaling import InputScale, Warp
 
@@ -89,8 +89,7 @@ class GaussianProcess:
     def predict(self, points: Array, with_deviation: bool = True) -> tuple[Array, Array]:
         x, covariance = self._scaled(self.fit, points), self.fit.covariance
         mean, variance = np.empty((len(x), len(self._level))), covariance.variance(x)
-        step = max(_BLOCK_NUMBERS // len(self._x), 64)
-        for rows in (slice(i, i + step) for i in range(0, len(x), step)):
+        for rows in blocks(len(x), len(self._x), _BLOCK_NUMBERS, least=64):
             between = covariance(x[rows], self._x)
             mean[rows] = self._kriging.mean(between)
             if with_deviation:

@@ -22,7 +22,7 @@ from pymc_reliability.analyses.reweighting.reweighted import (
     ConditionalDensity,
     Reweighted,
 )
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.arrays import TINY, Array, blocks
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import GRADIENT_COST, Problem
@@ -131,10 +131,9 @@ def _reweighted(
         chance = np.minimum(_KEPT_FAILURES * (relevance / relevance.sum() + 1 / len(x)) / 2, 1.0)
         rows = np.flatnonzero(rng.random(len(x)) < chance)
         estimate = replace(estimate, sample=sample.select(rows, sample.weight[rows] / chance[rows]))
-    step = max(_TABLE_NUMBERS // len(rows), 1)
     sums = [
-        logsumexp(density.log_density(x[rows], thetas[i : i + step]), axis=0)
-        for i in range(0, len(thetas), step)
+        logsumexp(density.log_density(x[rows], thetas[some]), axis=0)
+        for some in blocks(len(thetas), len(rows), _TABLE_NUMBERS)
     ]
     return Reweighted.of(density, estimate, x[rows], logsumexp(sums, axis=0) - np.log(len(thetas)))
 

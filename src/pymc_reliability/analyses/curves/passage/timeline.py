@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.analyses.curves.groups import dimension_name
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.core.series import Series
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Batched
@@ -21,7 +21,6 @@ from pymc_reliability.graph.model_function import GraphLimitState
 
 # Added to the margin at the times that do not count. Infinity would make NaN of differences.
 _FAR_FROM_FAILURE = 1e100
-_BLOCK_NUMBERS = 2**20
 
 
 class Timeline:
@@ -104,8 +103,8 @@ class Horizons:
     def failed(self, u: Array, last: int) -> Array:
         """For failures up to ``last``, the times at which each fails."""
         parts = []
-        for own in np.array_split(u, 1 + len(u) * len(self.timeline.times) // _BLOCK_NUMBERS):
-            margin = self._margin(own, backend=self.whole.backend)[0][:, : last + 1]
+        for rows in blocks(len(u), len(self.timeline.times)):
+            margin = self._margin(u[rows], backend=self.whole.backend)[0][:, : last + 1]
             # Rounding must not leave a failure on the boundary without its time.
             parts.append(margin <= np.maximum(margin.min(axis=1, keepdims=True), 0.0))
         return np.concatenate(parts)

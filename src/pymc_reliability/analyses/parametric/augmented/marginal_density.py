@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import exp1, logsumexp
 
 from pymc_reliability.analyses.parametric.augmented.augmented_space import Instrumental
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 
 # Families whose first parameter shifts x, or log x.
 _LOCATION = ("Normal", "LogNormal", "Gumbel", "GumbelMin", "Logistic", "Laplace", "Cauchy", "Moyal")
@@ -150,10 +150,9 @@ def _lattice_rule(
         steps[group.axes] = _generator(size, len(group.axes)) / size
     offsets = np.outer(np.arange(size), steps)[:, None]
     log_mean, share = [], []
-    rows = max(2**18 // (size * x.shape[1]), 1)
-    for i in range(0, len(x), rows):
-        nodes = ((levels[i : i + rows] + offsets) % 1).reshape(-1, len(steps))
-        terms = factors.terms(np.tile(x[i : i + rows], (size, 1)), instrumental.theta(nodes))
+    for rows in blocks(len(x), size * x.shape[1], 2**18):
+        nodes = ((levels[rows] + offsets) % 1).reshape(-1, len(steps))
+        terms = factors.terms(np.tile(x[rows], (size, 1)), instrumental.theta(nodes))
         sums = np.stack([terms[:, group.terms].sum(axis=1) for group in groups], axis=1)
         sums = sums.reshape(size, -1, len(groups))
         with np.errstate(invalid="ignore"):

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from pymc_reliability.analyses.parametric.intervening.surrogate import PowerLaw
 from pymc_reliability.analyses.parametric.problem import ParametricProblem
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.columns import join_columns, split_columns
@@ -51,11 +51,10 @@ class Expansion:
         """The inputs at u = 0 and their Jacobian in u, by row of ``thetas``."""
         dim = self.problem.function.dim
         u = _STEP * np.concatenate([np.zeros((1, dim)), np.eye(dim), -np.eye(dim)])
-        step = max(2**20 // u.size, 1)
         x = np.concatenate(
             [
                 self._x(np.tile(u, (len(piece), 1)), np.repeat(piece, len(u), axis=0))
-                for piece in (thetas[i : i + step] for i in range(0, len(thetas), step))
+                for piece in (thetas[rows] for rows in blocks(len(thetas), u.size))
             ]
         ).reshape(len(thetas), len(u), -1)
         return x[:, 0], (x[:, 1 : 1 + dim] - x[:, 1 + dim :]) / (2 * _STEP)

@@ -93,14 +93,11 @@ class BoxSearch(RangeBounder):
         request: ImageRequest,
     ) -> Array:
         """Descend from a screened point; return how low each box might still go if cut short."""
-        free, first = self.free, not visited
+        free, first, step = self.free, not visited, max(_STEP, difference_step())
         t, value = screen[start], screened[np.arange(len(start)), start]
 
         def is_new(rows: Array) -> Array:
-            repeats = [
-                np.abs(t[rows] - end[rows]).max(axis=1) < 10 * max(_STEP, difference_step())
-                for end in visited
-            ]
+            repeats = [np.abs(t[rows] - end[rows]).max(axis=1) < 10 * step for end in visited]
             return ~np.any(repeats, axis=0) & ~np.isnan(found.best[rows])
 
         reach = np.full((len(t), len(free)), 1.0 if first else 0.25)
@@ -121,7 +118,7 @@ class BoxSearch(RangeBounder):
                 rows,
                 t[rows],
                 value[rows],
-                _FIRST_STEP if wide else max(_STEP, difference_step()),
+                _FIRST_STEP if wide else step,
             )
             slope, here = np.nan_to_num(slope, posinf=1e150, neginf=-1e150), t[rows][:, free]
             flipped = slope * slopes[rows] < 0
@@ -131,7 +128,7 @@ class BoxSearch(RangeBounder):
             moves[rows] = np.clip(here - np.sign(slope) * reach[rows], 0, 1) - here
             slopes[rows] = slope
             promise[rows] = np.sum(np.abs(slope * moves[rows]), axis=1)
-            moving = np.abs(moves[rows]).max(axis=1) > max(_STEP, difference_step())
+            moving = np.abs(moves[rows]).max(axis=1) > step
             rows = rows if wide else rows[moving]
             t[np.ix_(rows, free)] += moves[rows]
             t[rows] = np.clip(t[rows], 0, 1)

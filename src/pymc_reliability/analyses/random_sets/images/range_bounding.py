@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 
 LEAST, GREATEST = 1, -1
 
@@ -135,11 +135,10 @@ class Incumbent:
 
     def evaluate_all(self, rows: Array, t: Array) -> Array:
         """The same for ``t`` by row, by trial and by position, in batches of bounded size."""
-        step = max(2**20 // max(t[0].size + t.shape[1] * self.u.shape[1], 1), 1)
         parts = []
-        for i in range(0, len(rows), step):
-            some = np.repeat(rows[i : i + step], t.shape[1])
-            parts.append(self.evaluate(some, t[i : i + step].reshape(len(some), t.shape[2])))
+        for block in blocks(len(rows), t[0].size + t.shape[1] * self.u.shape[1]):
+            some = np.repeat(rows[block], t.shape[1])
+            parts.append(self.evaluate(some, t[block].reshape(len(some), t.shape[2])))
         return np.concatenate(parts).reshape(t.shape[:2])
 
     def images(self, floor: Array | None = None, threshold: Array | float = 0.0) -> Images:

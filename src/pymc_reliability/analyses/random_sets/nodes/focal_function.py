@@ -18,7 +18,7 @@ from pymc_reliability.analyses.random_sets.nodes.focal_rules import (
     masses_of,
     position_of,
 )
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend, Batched
 from pymc_reliability.graph.backends.numpy_backend import evaluate
@@ -121,8 +121,7 @@ class FocalFunction:
         return self.function.batched(u, *self.graph.split(t), backend=self.backend)[0]
 
     def enclose(self, u: Array, lo: Array, hi: Array) -> Enclosure:
-        step = max(_CHUNK_NUMBERS // (self.dim + self.width), 64)
-        chunks = (slice(i, i + step) for i in range(0, len(u), step))
+        chunks = blocks(len(u), self.dim + self.width, _CHUNK_NUMBERS, least=64)
         parts = [self._enclose(u[rows], lo[rows], hi[rows]) for rows in chunks]
         return Enclosure(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import Array, blocks
 
 # Bounds the memory.
 _BATCH_NUMBERS = 2**18
@@ -39,9 +39,8 @@ class JointSets:
             own = masses[masses > 0] / masses.sum()
             middle = np.cumsum(own) - own / 2, np.cumsum(own[::-1])[::-1] - own / 2
             tables.append((_tail_score(*middle), own))
-        step = max(_BATCH_NUMBERS // (len(tables) + width + 1), 1)
-        for start in range(0, self.count, step):
-            index = np.arange(start, min(start + step, self.count))
+        for rows in blocks(self.count, len(tables) + width + 1, _BATCH_NUMBERS):
+            index = np.arange(rows.start, rows.stop)
             u, mass = np.empty((len(index), len(tables))), np.ones(len(index))
             for column, (scores, own) in enumerate(tables):
                 index, pick = np.divmod(index, len(own))

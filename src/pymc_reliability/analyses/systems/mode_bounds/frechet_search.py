@@ -18,11 +18,10 @@ from pymc_reliability.analyses.reweighting.parameter_box import (
 )
 from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.analyses.systems.mode_bounds.formulas import frechet, frechet_piece
-from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.arrays import TINY, Array
 
 type Modes = Callable[[Array], Array]
 
-_TINY = 1e-300
 # Ends a search that keeps meeting new linear pieces of the bound.
 _MOST_PIECES = 30
 
@@ -39,7 +38,7 @@ def frechet_extreme(
     """Where the bound is most extreme. ``hints`` are points worth trying, in rows."""
 
     def merit(points: Array) -> Array:
-        return -end * np.log(np.maximum(frechet(gate, modes(points), side), _TINY))
+        return -end * np.log(np.maximum(frechet(gate, modes(points), side), TINY))
 
     if not box.size:
         return box.centre
@@ -72,7 +71,7 @@ def _min_max(modes: Modes, box: Box, pieces: Sequence[Array], end: int, start: A
 
     def merits(points: Array) -> Array:
         values = modes(points) @ matrix[:, :-1].T + matrix[:, -1]
-        return -end * np.log(np.maximum(values, _TINY))
+        return -end * np.log(np.maximum(values, TINY))
 
     def slack(x: Array) -> Array:
         return x[-1] - merits(box.point(x[None, :-1]))[0]
