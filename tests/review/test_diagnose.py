@@ -1,7 +1,6 @@
 import json
 import re
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pymc as pm
@@ -10,7 +9,6 @@ import xarray as xr
 
 import pymc_reliability as pmr
 from models import piecewise_trap, sums
-from pymc_reliability.core.status import Status
 from pymc_reliability.results.limits import LIMITS
 from validation.suite import BASELINES
 
@@ -146,9 +144,7 @@ def test_every_shortfall_is_a_failed_check_at_the_top(by_auto):
     assert "novel: One. Two." in repr(checks)
 
 
-def test_the_manual_lists_every_check_and_status():
-    page = (ROOT / "docs" / "diagnostics.md").read_text(encoding="utf-8")
+def test_the_manual_lists_every_check():
+    page = (ROOT / "docs" / "checks.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"^\| `(\w+)` \|", page, flags=re.MULTILINE))
-    statuses = set(get_args(Status.__value__))
-    assert "no_failures" in statuses
-    assert {*LIMITS, *statuses} - listed == set()
+    assert set(LIMITS) - listed == set()

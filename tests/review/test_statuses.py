@@ -249,9 +249,9 @@ def test_status_is_raised_recorded_and_allowed_for(status):
 
 
 def test_every_documented_status_is_provoked():
-    page = (Path(__file__).parents[2] / "docs" / "diagnostics.md").read_text(encoding="utf-8")
-    section = page.split("\n## Statuses\n")[1].split("\n## ")[0]
-    assert set(re.findall(r"^\| `(\w+)` \|", section, flags=re.MULTILINE)) == set(PROVOKED)
+    page = (Path(__file__).parents[2] / "docs" / "statuses.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^### `(\w+)`$", page, flags=re.MULTILINE)) == set(PROVOKED)
+    assert page.count("**What to do.**") == len(PROVOKED)
     assert set(get_args(Status.__value__)) == set(PROVOKED)
 
 
