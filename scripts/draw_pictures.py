@@ -66,9 +66,12 @@ def from_page(page, name):
 
 
 def from_notebook(path):
-    outputs = (out for cell in nbformat.read(path, 4).cells for out in cell.get("outputs", ()))
-    images = [out.data["image/png"] for out in outputs if "image/png" in out.get("data", ())]
-    save(base64.b64decode(images[0]), f"notebook-{path.stem}", THUMBNAIL)
+    """The saved picture of the cell that is tagged as the thumbnail."""
+    [cell] = (x for x in nbformat.read(path, 4).cells if "thumbnail" in x.metadata.get("tags", ()))
+    image = next(
+        out.data["image/png"] for out in cell.outputs if "image/png" in out.get("data", ())
+    )
+    save(base64.b64decode(image), f"notebook-{path.stem}", THUMBNAIL)
 
 
 def from_model(path):
