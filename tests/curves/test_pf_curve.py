@@ -1,4 +1,5 @@
 import json
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import ndtr
 import pymc_reliability as pmr
 from models import network, oscillator, slab, sums
 from tests.accuracy import SLOW_SUBSET, assert_accurate
+from validation import random_curves
 
 BOTH = ["auto", "subset"]
 AGES = [0, 10, 20, 30, 40, 50]
@@ -270,3 +272,23 @@ def test_result_repeats_and_saves(method, tmp_path):
     assert pmr.summary(loaded).index.name == "beta_value"
     assert json.loads(loaded.attrs["settings"])["span"] == [1, 3]
     assert set(pmr.diagnose(loaded)["verdict"]) == {"ok"}
+
+
+@pytest.mark.parametrize(("unit", "least"), [(1, 5), (-1e3, 5), (1e-3, 0.01)])
+def test_a_span_that_reaches_far_below_p_min(unit, least):
+    """The load's own law draws nodes to the body, and they say nothing of the long step beside."""
+    with pm.Model() as model:
+        load = pm.Normal("load", 10 * unit, 1.5 * abs(unit))
+        pm.Deterministic("g", pm.LogNormal("strength", 3.4, 0.1) - load / unit)
+    dt = curve(model, given="load", span=sorted([least * unit, 45 * unit]), max_evals=None)
+    assert dt.attrs["status"] == "ok"
+    assert_matches(dt, lambda y: ndtr((np.log(y / unit) - 3.4) / 0.1))
+
+
+@pytest.mark.parametrize("max_evals", [None, 6000])
+def test_random_curves_are_right_or_warn(max_evals):
+    with warnings.catch_warnings(action="ignore", category=pmr.ReliabilityWarning):
+        verdicts = [random_curves.judged(seed, max_evals=max_evals) for seed in range(15)]
+    assert not any(each.is_silent_miss for each in verdicts)
+    # Three standard errors below 95%, if each curve counts as two independent points.
+    assert np.mean([each.covered.mean() for each in verdicts]) > 0.83

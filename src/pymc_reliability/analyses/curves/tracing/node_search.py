@@ -38,6 +38,8 @@ _MARCH = (0.005, 0.025)
 _MARCH_POINTS = 150
 # Such a step waits until the interpolation error elsewhere is below this.
 _OPEN_DOUBT = 0.15
+# A larger error counts in full wherever it spans this share of the curve, however unlikely y is there.
+_ROUGH, _VISIBLE_SHARE = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -177,21 +179,25 @@ class NodeSearch:
             return None
         top = np.maximum(*(np.where(found, log_q, -np.inf)[part] for part in np.s_[:-1, 1:]))
         closed = found[:-1] & found[1:]
-        above = np.clip((top - self.floor) / (np.abs(np.diff(log_q)) + 1e-9), 0.0, 1.0)
-        error = np.where(closed, _errors(y, log_q, noise, found) * above**2, _OPEN_DOUBT)
+        cuts = np.linspace(y[:-1], y[1:], 33, axis=1)
+        middle = np.tile(top[:, None], 32)
+        if closed.any():
+            middle[closed] = interpolate(y[found], log_q[found], cuts[:, 1:] - np.diff(cuts) / 2)[
+                closed
+            ]
+        # The error peaks in the middle of an interval, which may lie below the floor.
+        above, width = np.maximum(np.mean(middle > self.floor, axis=1), 1 / 32), np.diff(y)
+        peak = 1 - np.maximum(1 - 2 * above, 0) ** 2
+        error = np.where(closed, _errors(y, log_q, noise, found) * peak, _OPEN_DOUBT)
         error *= (top > self.floor) | ~found.any()
-        width = np.diff(y)
-        matters = width * (error > 0)
+        matters = width * above * (error > 0)
         weight = np.where(closed, matters / max(matters[closed].sum(), 1e-300), 1.0)
         if self.mass is not None and found.any():
-            cuts = np.linspace(y[:-1], y[1:], 9, axis=1)
-            middle = interpolate(y[found], log_q[found], (cuts[:, 1:] + cuts[:, :-1]) / 2)
-            share = (self.mass(cuts) * np.exp(np.where(closed[:, None], middle, top[:, None]))).sum(
-                1
-            )
+            share = np.sum(self.mass(cuts) * np.exp(middle), axis=1)
             share /= max(share.sum(), 1e-300)
             weight = np.where(closed, 0.3 * weight + share, 1 + share)
-        doubt = error * np.where(closed, np.minimum(4 * weight, 1.0), weight)
+        is_rough = (error > _ROUGH) & (matters > _VISIBLE_SHARE * width.sum())
+        doubt = error * np.where(closed, np.clip(4 * weight, is_rough, 1.0), weight)
         if len(y) < LEAST_NODES:  # too few to judge by, so look where nothing has looked
             doubt = doubt + 0.01 * width / width.sum()
         usable = [self.family.between(a, b) is not None for a, b in pairwise(y)]
