@@ -38,7 +38,7 @@ _MARCH = (0.005, 0.025)
 _MARCH_POINTS = 150
 # Such a step waits until the interpolation error elsewhere is below this.
 _OPEN_DOUBT = 0.15
-# A larger error counts in full wherever it spans this share of the curve, however unlikely y is there.
+# A larger error counts in full where it spans this share of the curve, however unlikely y is there.
 _ROUGH, _VISIBLE_SHARE = 0.1, 0.01
 
 
