@@ -292,3 +292,15 @@ def test_random_curves_are_right_or_warn(max_evals):
     assert not any(each.is_silent_miss for each in verdicts)
     # Three standard errors below 95%, if each curve counts as two independent points.
     assert np.mean([each.covered.mean() for each in verdicts]) > 0.83
+
+
+def test_the_last_scraps_of_the_cap_make_no_starved_node():
+    """Near the edge of a lower tail some nodes are repeated, which leaves little for the rest."""
+    model = sums.build_model("g2b")
+    with warnings.catch_warnings(action="ignore", category=pmr.ReliabilityWarning):
+        trees = [
+            curve(model, given=model["x"][0], max_evals=60_000, random_seed=s) for s in range(8)
+        ]
+    for dt in trees:
+        spent = [int(part["estimate"]["n_evals"]) for part in dt["parts"].children.values()]
+        assert min(spent) > np.median(spent) / 4

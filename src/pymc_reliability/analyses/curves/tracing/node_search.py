@@ -121,19 +121,17 @@ class NodeSearch:
             settled |= count >= LEAST_NODES and self.doubt < tolerance
             if (settled or count >= LEAST_NODES) and self._repeat_poorest(spare, poor_cov):
                 continue
+            # A node with far less than the others had would spoil the curve that it is to improve.
             usual = np.median([estimate.n_evals for estimate in self.estimates.values()])
-            if (
-                need is None
-                or settled
-                or spare < max(_LEAST_NODE_EVALS, 0.6 * usual * (count >= planned))
-            ):
+            least = max(_LEAST_NODE_EVALS, 0.6 * usual * (count >= LEAST_NODES))
+            if need is None or settled or spare < least:
                 return
             y = self._place(need[1], need[2], (spare - _LEAST_NODE_EVALS) / 5)
             spare = self.problem.remaining - reserved_evals
             share = (
                 spare / (planned - count) if count < planned else min(spare, for_nodes / planned)
             )
-            self._add(y, max(share, _LEAST_NODE_EVALS))
+            self._add(y, max(share, min(least, spare), _LEAST_NODE_EVALS))
 
     def _repeat_poorest(self, spare: float, poor_cov: float) -> bool:
         """Estimate a node afresh, with more evaluations, if their lack made it the weak spot."""
@@ -146,8 +144,10 @@ class NodeSearch:
             return False
         before = self.estimates[y[k]]
         self._add(float(y[k]), min(spare, 2.5 * allowed[k]))
-        # The first estimate stands if it saw far more, which the second must then have missed.
-        if np.quantile(before.posterior, 0.01) > upper_bound(self.estimates[y[k]].posterior):
+        # The first estimate stands if the second missed much of it, or is lower and rougher.
+        after = self.estimates[y[k]]
+        missed = np.quantile(before.posterior, 0.01) > upper_bound(after.posterior)
+        if missed or (after.pf < before.pf and after.cov > 2 * before.cov):
             self.estimates[y[k]] = before
         return True
 
