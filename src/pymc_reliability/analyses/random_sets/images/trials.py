@@ -16,6 +16,8 @@ from pymc_reliability.core.problem import GRADIENT_COST
 # Newton steps toward failure, which go no further out than the second number.
 _WALK_STEPS = 5
 _FARTHEST = 8.0
+# Importance draws lie about this many deviations behind the boundary, where boxes cost most.
+_DEPTH = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def try_out(
         u = centre + rng.standard_normal((rows, len(centre)))
         rough = bounder(u, side, ImageRequest(least * rows, threshold=side * np.inf))
         values = np.nan_to_num(rough.value, posinf=0.0, neginf=0.0)
-        offsets = np.linspace(-0.6, 0.6, 2 * (rows // 2) + 2)[:rows] * np.std(values)
+        offsets = np.linspace(-_DEPTH, _DEPTH, 2 * (rows // 2) + 2)[:rows] * np.std(values)
         request = ImageRequest(
             eval_budget / 2 - rough.evaluations - walked, threshold=values + offsets
         )
