@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from pymc_reliability.analyses.curves.curve import CurveEstimate
-from pymc_reliability.analyses.curves.tracing.node_search import NodeSearch, node_curve
+from pymc_reliability.analyses.curves.tracing.node_curve import node_curve
+from pymc_reliability.analyses.curves.tracing.node_search import NodeSearch
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget

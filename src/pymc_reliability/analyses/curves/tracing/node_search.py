@@ -1,13 +1,11 @@
-"""A curve from separate estimates, at nodes placed where interpolation is least sure."""
+"""Where to estimate a curve next: at the node that interpolation is least sure of."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
-from pymc_reliability.analyses.curves.curve import CURVE_DRAWS, Curve, CurveEstimate
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
@@ -15,14 +13,10 @@ from pymc_reliability.core.limit_state import LimitState, SearchHints, Wrapper
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.series import Series
-from pymc_reliability.core.status import Status, StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.susi.family import (
     Family,
-    not_monotone,
-    scan_budget,
     thinning_value,
-    turns,
 )
 from pymc_reliability.estimators.susi.interpolation import interpolate, interpolation_error
 
@@ -58,11 +52,11 @@ class Started(Wrapper):
         return self.inner.series
 
 
-def _found(estimate: Estimate) -> bool:
+def is_resolved(estimate: Estimate) -> bool:
     return all(each.status != "no_failures" for each in estimate.warnings)
 
 
-def _errors(y: Array, log_q: Array, noise: Array, found: Array) -> Array:
+def errors_between(y: Array, log_q: Array, noise: Array, found: Array) -> Array:
     """The interpolation error of each interval; 0 where an end is only a bound."""
     error = np.zeros(len(y) - 1)
     if (closed := found[:-1] & found[1:]).any():
@@ -169,7 +163,7 @@ class NodeSearch:
             np.array(list(self.estimates)),
             np.log([max(each.pf, 1e-300) for each in estimates]),
             np.array([np.log(each.posterior).std() + 1e-9 for each in estimates]),
-            np.array([_found(each) for each in estimates]),
+            np.array([is_resolved(each) for each in estimates]),
         )
 
     def _neediest(self) -> tuple[float, float, float] | None:
@@ -180,15 +174,13 @@ class NodeSearch:
         top = np.maximum(*(np.where(found, log_q, -np.inf)[part] for part in np.s_[:-1, 1:]))
         closed = found[:-1] & found[1:]
         cuts = np.linspace(y[:-1], y[1:], 33, axis=1)
-        middle = np.tile(top[:, None], 32)
+        middle, centres = np.tile(top[:, None], 32), (cuts[:, :-1] + cuts[:, 1:]) / 2
         if closed.any():
-            middle[closed] = interpolate(y[found], log_q[found], cuts[:, 1:] - np.diff(cuts) / 2)[
-                closed
-            ]
+            middle[closed] = interpolate(y[found], log_q[found], centres[closed])
         # The error peaks in the middle of an interval, which may lie below the floor.
         above, width = np.maximum(np.mean(middle > self.floor, axis=1), 1 / 32), np.diff(y)
         peak = 1 - np.maximum(1 - 2 * above, 0) ** 2
-        error = np.where(closed, _errors(y, log_q, noise, found) * peak, _OPEN_DOUBT)
+        error = np.where(closed, errors_between(y, log_q, noise, found) * peak, _OPEN_DOUBT)
         error *= (top > self.floor) | ~found.any()
         matters = width * above * (error > 0)
         weight = np.where(closed, matters / max(matters[closed].sum(), 1e-300), 1.0)
@@ -211,7 +203,7 @@ class NodeSearch:
         y, log_q, _, found = self.table()
         ends = self.estimates[left], self.estimates[right]
         guess = None
-        if all(_found(each) for each in ends):
+        if all(is_resolved(each) for each in ends):
             inside = np.linspace(left, right, 101)
             inside = inside[interpolate(y[found], log_q[found], inside) > self.floor - 12]
             guess = float(inside.mean()) if len(inside) else None
@@ -238,110 +230,3 @@ class NodeSearch:
             elif not len(sample):
                 points += [1.02 * point.u[None] for point in estimate.design_points]
         return np.concatenate(points)
-
-
-def node_curve(search: NodeSearch, cov_limit: float, direction: int = 0) -> CurveEstimate:
-    """Run the search and join its nodes. A ``direction`` that is known is not checked."""
-    rng, family = search.rng, search.family
-    scanning = 0 if direction else scan_budget(search.problem.remaining)
-    search.run(scanning, min(cov_limit, 2 * (search.budget.target_cov or 0.05)))
-    y, log_q, noise, found = search.table()
-    warnings = []
-    if not direction:
-        ways = turns(rng, search.problem, family, search.failures(), scanning)
-        direction, odd = _direction(y, log_q, noise, found, ways)
-        if odd is not None:
-            consequence = (
-                "The nodes hold, but a peak between them may be missed and the staircases are no "
-                "bounds. Split span where the trend turns."
-            )
-            warnings.append(not_monotone(family, odd, consequence))
-
-    draws = np.log([each.posterior[:CURVE_DRAWS] for each in search.estimates.values()]).T
-    if direction:
-        log_q, draws = _monotone(log_q, draws, noise, found, direction)
-    # Between nodes the posterior mixes their errors linearly, which a cubic does less evenly.
-    error = np.hypot(_errors(y, log_q, noise, found), 0.2 * (noise[:-1] + noise[1:]))
-    wiggle = error * rng.standard_normal((CURVE_DRAWS, len(error)))
-    curve = Curve(y, log_q, found, draws, wiggle, direction, family.integer)
-
-    relevant = _relevant(search, curve)
-    warnings += _warnings(search, relevant, cov_limit)
-    notes = [f"The curve joins {len(y)} separate estimates."]
-    if found.any() and not found.all():
-        notes.append("Where cov is infinite no failure was found, and pf is an upper bound.")
-    return CurveEstimate(
-        curve,
-        ", ".join(sorted({each.method for each in search.estimates.values()})),
-        {f"node_{k}": relevant[at] for k, at in enumerate(y[:: family.sign]) if at in relevant},
-        tuple(warnings),
-        tuple(notes),
-    )
-
-
-def _direction(
-    y: Array, log_q: Array, noise: Array, found: Array, ways: dict[int, float]
-) -> tuple[int, float | None]:
-    """The way that q goes, or 0 and a y at which samples or nodes go against the trend."""
-    level = np.where(found, log_q, -np.inf)
-    trend = 1 if level[-1] > level[0] else -1
-    if len(ways) == 1:
-        [trend] = ways
-    if -trend in ways:
-        return 0, ways[-trend]
-    y, log_q, noise = y[found], log_q[found], noise[found]
-    against = -trend * np.diff(log_q) - 4.5 * np.hypot(noise[:-1], noise[1:]) - 0.02
-    if (against > 0).any():
-        return 0, float(y[1:][np.argmax(against)])
-    return trend, None
-
-
-def _monotone(
-    log_q: Array, draws: Array, noise: Array, found: Array, direction: int
-) -> tuple[Array, Array]:
-    """Take out the inversions that noise made, and let each node bound those safer than it."""
-    rows = np.vstack([log_q, draws])
-    for row in rows:
-        if (direction * np.diff(row[found]) < 0).any():
-            weights = 1 / np.maximum(noise[found], 1e-3) ** 2
-            row[found] = isotonic_regression(
-                row[found], weights=weights, increasing=direction > 0
-            ).x
-    falling = rows[:, ::-direction]
-    for k in np.flatnonzero(~found[::-direction]).tolist():
-        falling[:, k] = np.minimum(falling[:, k], falling[:, max(k - 1, 0)])
-        safer = falling[:, k + 1 :][:, found[::-direction][k + 1 :]]
-        falling[:, k] = np.maximum(falling[:, k], safer.max(axis=1, initial=-np.inf))
-    return rows[0], rows[1:]
-
-
-def _relevant(search: NodeSearch, curve: Curve) -> dict[float, Estimate]:
-    """The estimates whose quality matters, because pf may lie above ``p_min`` there."""
-    return {
-        y: estimate
-        for (y, estimate), log_q in zip(search.estimates.items(), curve.log_q, strict=True)
-        if not curve.found.any()
-        or (np.log(upper_bound(estimate.posterior)) if _found(estimate) else log_q) > search.floor
-    }
-
-
-def _warnings(
-    search: NodeSearch, relevant: dict[float, Estimate], cov_limit: float
-) -> list[StatusWarning]:
-    """Each kind of trouble once, at the first node that had it."""
-    family, worst = search.family, search.doubt
-    first: dict[Status, StatusWarning] = {}
-    for y, estimate in relevant.items():
-        worst = max(worst, estimate.cov if np.isfinite(estimate.cov) else 0.0)
-        for each in estimate.warnings:
-            if each.status != "max_evals":
-                located = each.at(f"At {family.label(y)}")
-                first.setdefault(each.status, located)
-    warnings = list(first.values())
-    if worst > cov_limit:
-        message = (
-            f"With {len(search.estimates)} nodes the curve's c.o.v. is still {worst:.2g} in "
-            f"places, above {cov_limit:.2g}. Raise max_evals, or narrow span."
-        )
-        warnings.append(StatusWarning("max_evals", message))
-    return warnings
