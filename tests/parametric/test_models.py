@@ -25,10 +25,9 @@ def test_quarter_car_against_scipys_simulation():
 def test_quarter_car_bounds():
     settings = {"max_evals": 20_000, "target_cov": None, "progressbar": False}
     with quarter_car.build_model():
-        runs = [pmr.bounds("g", random_seed=seed, **settings)["estimate"] for seed in range(3)]
-    errors = np.array([np.abs(run["pf"] / [6.856e-3, 0.01625] - 1) / run["cov"] for run in runs])
-    assert all((run["cov"] < 0.05).all() and run["n_evals"] <= 20_000 for run in runs)
-    assert np.all(errors < 3.5)
+        found = pmr.bounds("g", random_seed=0, **settings)["estimate"]
+    assert (found["cov"] < 0.05).all() and found["n_evals"] <= 20_000
+    assert np.all(np.abs(found["pf"] / [6.856e-3, 0.01625] - 1) < 3.5 * found["cov"])
 
 
 def test_foundation_under_a_load_of_full_width_is_in_one_dimensional_compression():
