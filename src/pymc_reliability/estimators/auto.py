@@ -16,6 +16,7 @@ from pymc_reliability.estimators.cross_check import (
     checks_until_sure,
     disagreeing,
     errors_apart,
+    rival_variance,
     unreached,
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
@@ -68,7 +69,7 @@ class Auto(Method):
             modest = replace(budget, chains=1, fill=False) if check.ending == "stalled" else budget
             return fall_back.estimate(modest, "exploration found no failure")
 
-        proposal = survey.proposal(check.sample, _rival_variance(check))
+        proposal = survey.proposal(check.sample, rival_variance(check))
         sampler = ImportanceSampler(rng, problem, proposal, budget)
         trial = sampler.adapt()
         if reason := _subset_is_better(sampler, trial, check, law):
@@ -87,11 +88,6 @@ def _by_importance(sampler: ImportanceSampler, survey: Survey) -> Estimate:
     return replace(estimate, design_points=survey.design_points if estimate.found_failure else ())
 
 
-def _rival_variance(check: SubsetRun) -> float:
-    """The relative variance for one evaluation, by subset simulation or plain Monte Carlo."""
-    return min(check.n_evals * check.cov**2, 1 / check.pf) if check.pf > 0 else np.inf
-
-
 def _subset_is_better(
     sampler: ImportanceSampler, trial: Round[Any], check: SubsetRun, law: InputLaw
 ) -> str | None:
@@ -105,7 +101,7 @@ def _subset_is_better(
     if sample.ess < sampler.proposal.least_trial_ess:
         return f"importance weights had an effective size of only {sample.ess:.0f}"
     comparable = len(check.levels) > 1 and not law.chains_lag
-    if comparable and trial.unit_variance > 0.7 * _rival_variance(check):
+    if comparable and trial.unit_variance > 0.7 * rival_variance(check):
         return "it had the smaller variance for each evaluation"
     if objection := sampler.proposal.objection(check):
         return objection

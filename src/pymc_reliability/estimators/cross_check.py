@@ -97,6 +97,11 @@ def checks_until_sure(
     return Check(check, kind)
 
 
+def rival_variance(check: SubsetRun) -> float:
+    """The relative variance for one evaluation, by subset simulation or plain Monte Carlo."""
+    return min(check.n_evals * check.cov**2, 1 / check.pf) if check.pf > 0 else np.inf
+
+
 def errors_apart(a: float, cov_a: float, b: float, cov_b: float) -> float:
     """How many standard errors log ``a`` lies above log ``b``."""
     if not (a > 0 and b > 0):

@@ -29,6 +29,7 @@ from pymc_reliability.estimators.cross_check import (
     USABLE_COV,
     disagreeing,
     errors_apart,
+    rival_variance,
     unconfirmed,
 )
 from pymc_reliability.estimators.half_spaces.mixture import Drawn, Mixture
@@ -189,7 +190,7 @@ def _adapted(
         size = int(min(_TRIAL_DRAWS, problem.remaining / 6 / mixture.cost))
         before, trial = problem.n_evals, mixture.draw(rng, size, budget.chains).sample
         mixture = mixture.refitted(trial)
-    rival = min(check.n_evals * check.cov**2, 1 / check.pf)
+    rival = rival_variance(check)
     is_better = trial.pf > 0 and (problem.n_evals - before) * trial.cov**2 <= rival
     return mixture, is_better and trial.ess >= LEAST_ESS / (4 if mixture.parameters else 1)
 

@@ -18,7 +18,7 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.signal.conv import Convolve1d
 
-from pymc_reliability.graph.traversal import core_op, scalar_op
+from pymc_reliability.graph.traversal import core_op, loop_arguments, scalar_op
 
 # These only move, copy or add up their floating-point inputs.
 _REARRANGING = (
@@ -88,12 +88,7 @@ def factors_of(op: Any, node: Apply, varying: Sequence[Variable]) -> list[Variab
 @factors_of.register
 def _factors_of_loop(op: Scan, node: Apply, varying: Sequence[Variable]) -> list[Variable] | None:
     inner, outer = list(op.fgraph.inputs), list(node.inputs)
-    pairs = zip(
-        [*op.inner_seqs(inner), *op.inner_non_seqs(inner)],
-        [*op.outer_seqs(outer), *op.outer_non_seqs(outer)],
-        strict=True,
-    )
-    held = [own for own, x in pairs if x not in varying]
+    held = [own for own, x in loop_arguments(op, inner, outer).items() if x not in varying]
     linear = [x for x in inner if x not in held]
     if op.info.as_while or not all(is_linear(x, linear) for x in op.fgraph.outputs):
         return None

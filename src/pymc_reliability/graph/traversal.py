@@ -7,6 +7,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
@@ -67,10 +68,22 @@ def rebuilt(
     return [new.get(x, x) for x in outputs]
 
 
+def inner_graph(op: Any) -> Any:
+    """An operation's own graph, in a form that can be rebuilt."""
+    return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
+def loop_arguments(
+    op: Scan, inner: list[Variable], outer: list[Variable]
+) -> dict[Variable, Variable]:
+    """What is passed in for each input of a loop's step, apart from its states."""
+    own = [*op.inner_seqs(inner), *op.inner_non_seqs(inner)]
+    return dict(zip(own, [*op.outer_seqs(outer), *op.outer_non_seqs(outer)], strict=True))
+
+
 def inner_outputs(node: Apply) -> list[Variable]:
     """A copy of the node's inner graph that hangs from its very inputs."""
-    graph = node.op.fgraph
-    graph = graph.unfreeze() if hasattr(graph, "unfreeze") else graph
+    graph = inner_graph(node.op)
     outer = dict(zip(graph.inputs, node.inputs, strict=True))
     for inner in toposort(graph.outputs, blockers=graph.inputs):
         copy = inner.clone_with_new_inputs([outer.get(x, x) for x in inner.inputs], strict=False)

@@ -8,6 +8,7 @@ from pytensor.graph import Apply, Variable
 from pymc_reliability.analyses.random_sets.nodes.focal_rules import Between
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import EvaluationError
+from pymc_reliability.estimators.half_spaces.planes import reliability_indices
 from pymc_reliability.graph.linearity import factors_of, is_linear
 from pymc_reliability.graph.model_function import ModelFunction
 
@@ -45,9 +46,7 @@ def planes(mode: ModelFunction, rows: int, *given: Array) -> tuple[Array, Array]
             ". Keep the parameters in range."
         )
     sd = np.hypot.reduce(slopes, axis=1, initial=0.0)
-    divisor = np.where(sd > 0, sd, 1.0)
-    beta = np.where(sd > 0, mean / divisor, np.where(mean > 0, np.inf, -np.inf))
-    return beta, -slopes / divisor[:, None]
+    return reliability_indices(mean, sd), -slopes / np.where(sd > 0, sd, 1.0)[:, None]
 
 
 def pull_one_way(function: ModelFunction, *given: Array) -> bool:

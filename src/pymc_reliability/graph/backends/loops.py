@@ -11,7 +11,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_reliability.graph.backends.rows import with_independent_rows
-from pymc_reliability.graph.traversal import rebuilt
+from pymc_reliability.graph.traversal import inner_graph, loop_arguments, rebuilt
 
 
 def with_batched_loops(outputs: Sequence[Variable]) -> list[Variable]:
@@ -39,18 +39,10 @@ def _batched(op: Scan, outer: list[Variable]) -> list[Variable]:
 
     All rows take as many steps, since any part whose shape varies is already run row by row.
     """
-    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    graph = inner_graph(op)
     inner = list(graph.inputs)
     rows = next(x.shape[0] for x in outer if not x.broadcastable[0])
-    fixed = {
-        own
-        for own, x in zip(
-            [*op.inner_seqs(inner), *op.inner_non_seqs(inner)],
-            [*op.outer_seqs(outer), *op.outer_non_seqs(outer)],
-            strict=True,
-        )
-        if x.broadcastable[0]
-    }
+    fixed = {own for own, x in loop_arguments(op, inner, outer).items() if x.broadcastable[0]}
     new = {
         x: x.type() if x in fixed else pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape))
         for x in inner

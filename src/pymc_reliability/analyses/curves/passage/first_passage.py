@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 
 from pymc_reliability.analyses.curves.curve import spread_of_draws
 from pymc_reliability.analyses.curves.passage.stages import (
+    SERVED_SHARE,
     Passage,
     hazard_rates,
     in_stages,
@@ -156,10 +157,10 @@ def _warnings(timeline: Timeline, passage: Passage) -> list[StatusWarning]:
         place = f"Up to {timeline.dim} {shown(timeline.times[stage.last])}"
         warnings += [each.at(place) for each in stage.estimate.warnings]
     if passage.ran_out:
+        reached = SERVED_SHARE * passage.stages[-1].estimate.pf
         message = (
-            f"The cap was reached before the curve was followed below "
-            f"{passage.stages[-1].estimate.pf / 10:.1g}, so its earliest values are rough. Raise "
-            "max_evals or p_min."
+            f"The cap was reached before the curve was followed below {reached:.1g}, so its "
+            "earliest values are rough. Raise max_evals or p_min."
         )
         warnings.append(StatusWarning("max_evals", message))
     return warnings

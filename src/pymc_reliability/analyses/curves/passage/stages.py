@@ -15,7 +15,7 @@ from pymc_reliability.core.posterior import POSTERIOR_DRAWS
 from pymc_reliability.core.status import StatusWarning
 
 # A stage serves the times down to this share of its pf, with at most 1.6 times its own c.o.v.
-_SERVED_SHARE = 0.1
+SERVED_SHARE = 0.1
 _LEAST_EVALS = 400
 # The posterior of a long curve has fewer draws, which keeps a saved result small.
 _POSTERIOR_NUMBERS, _LEAST_DRAWS = 2**18, 400
@@ -54,7 +54,7 @@ class Stage:
     def next_last(self) -> int | None:
         """The latest time that it does not serve well."""
         so_far = np.cumsum(self.shares.sum(axis=0))[:-1]
-        if len(early := np.flatnonzero(so_far <= _SERVED_SHARE)):
+        if len(early := np.flatnonzero(so_far <= SERVED_SHARE)):
             return int(early[-1])
         return 0 if len(so_far) and so_far[0] < 0.4 else None
 
@@ -84,7 +84,7 @@ def in_stages(session: Session, horizons: Horizons, p_min: float) -> Passage:
     stages: list[Stage] = []
     while len(estimate.sample):
         stages.append(stage := Stage.of(session, horizons, last, estimate))
-        if (earlier := stage.next_last) is None or _SERVED_SHARE * estimate.pf < p_min:
+        if (earlier := stage.next_last) is None or SERVED_SHARE * estimate.pf < p_min:
             break
         last, cap = earlier, session.share(3 if earlier else 1)
         if cap is not None and cap < max(_LEAST_EVALS, session.method.min_evals):
