@@ -1,5 +1,4 @@
 from .analyses.bounds import bounds as bounds
-from .analyses.calibration.draws.pf_posterior import pf_posterior as pf_posterior
 from .analyses.calibration.new_observation import new_observation as new_observation
 from .analyses.calibration.observations import observe_inequality as observe_inequality
 from .analyses.curves.integrate import integrate as integrate
@@ -14,6 +13,7 @@ from .analyses.imprecise.interval import Interval as Interval
 from .analyses.parametric.membership import membership as membership
 from .analyses.parametric.pf_at import pf_at as pf_at
 from .analyses.parametric.pf_function import pf_function as pf_function
+from .analyses.per_draw.pf_posterior import pf_posterior as pf_posterior
 from .analyses.random_sets.nodes.dempster_shafer import DempsterShafer as DempsterShafer
 from .analyses.random_sets.nodes.pbox import PBox as PBox
 from .analyses.sensitivity.sensitivity import sensitivity as sensitivity

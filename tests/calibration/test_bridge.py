@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from pymc_reliability.analyses.calibration.gradients.bridge import Bridge
-from pymc_reliability.analyses.calibration.gradients.frame import Frame
+from pymc_reliability.analyses.calibration.laws.bridge import Bridge
+from pymc_reliability.analyses.calibration.coordinates.frame import Frame
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian
 
 COEFFICIENTS, FREEDOM, SEEDS = 25, 10, 12

@@ -28,6 +28,8 @@ def bounds(
     images: Literal["auto", "enclosure", "search", "vertices", "monotone"] = "auto",
     monotone: Mapping[Variable | str, Any] | None = None,
     method: Any = "auto",
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -65,6 +67,8 @@ def bounds(
         As in :func:`estimate`.
     max_evals : int, optional
         A strict cap on evaluations of g for both bounds together. An enclosure counts as two.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -106,10 +110,11 @@ def bounds(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
         options={"approach": approach}
         | (image_options.as_dict() if random_set else {"confirm": confirm}),
     )
-    session.refuse_data("bounds")
     if not random_set:
         return parametric_bounds(session, approach, confirm)
     find_pair = random_set_pair if system_of(session.g) is None else system_pair

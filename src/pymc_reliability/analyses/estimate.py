@@ -1,22 +1,26 @@
 """The main verb: the probability of failure."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.calibration.draws.calibration_draws import read_calibration
-from pymc_reliability.analyses.calibration.draws.given_posterior import estimate_given_posterior
-from pymc_reliability.analyses.calibration.given_data import estimate_given_data
 from pymc_reliability.analyses.failed_evaluations import bound_failed
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
-from pymc_reliability.errors import InputError
+from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.errors import EvaluationError, InputError
+from pymc_reliability.estimators.auto import Auto
+from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.graph.observed import data_nodes
-from pymc_reliability.results.tree import groups_of
+from pymc_reliability.results.tree import posterior_group
+
+_BEFORE_DATA_EVALS = 1400
 
 
 def estimate(
@@ -92,12 +96,6 @@ def estimate(
     """
     if on_error not in ("raise", "bound"):
         raise InputError(f'on_error must be "raise" or "bound", not {on_error!r}.')
-    if isinstance(method, xr.DataTree | xr.Dataset):
-        raise InputError("The second argument is the method. Pass a calibration as posterior=.")
-    if posterior is not None and fit is not None:
-        raise InputError("Give either posterior= or fit=, not both.")
-    draws = {"posterior": posterior, "fit": fit}
-    draws = {name: read_calibration(each) for name, each in draws.items() if each is not None}
     session = Session(
         "estimate",
         g,
@@ -112,27 +110,44 @@ def estimate(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
-        options={"on_error": on_error} | {name: each.digest for name, each in draws.items()},
+        posterior=posterior,
+        fit=fit,
+        options={"on_error": on_error},
     )
-    if on_error == "bound" and (posterior is not None or data_nodes(session.model)):
-        raise InputError(
-            'on_error="bound" cannot be combined with data or posterior=. Give g a value where it '
-            "fails instead, once below 0 and once above, and estimate pf for both."
-        )
     if on_error == "bound":
         return bound_failed(session)
-    if posterior is not None:
-        return estimate_given_posterior(session, draws["posterior"])
-    if data_nodes(session.model):
-        return estimate_given_data(session, draws.get("fit"))
-    if fit is not None:
-        raise InputError("fit= is for a model with observed data. Pass it as posterior=.")
-    limit_state = session.limit_state(model_function(session.model, session.g))
-    found = session.run(lambda: session.solve(limit_state, session.max_evals), lambda: limit_state)
+    with session:
+        limit_state = session.limit_state(session.function())
+
+        def analysis() -> tuple[Estimate | None, Estimate]:
+            cap = session.method.with_cap(session.budget(session.max_evals)).max_evals
+            before = _before_data(session, cap)
+            return before, session.solve(limit_state, cap and cap - session.n_evals)
+
+        before, found = session.run(analysis, lambda: limit_state)
+        groups = session.groups_of(replace(found, n_evals=session.n_evals), limit_state)
+    if before is not None and before.found_failure:
+        groups["calibration"] = xr.Dataset({"prior_pf": before.pf})
+        groups["before_data"] = posterior_group(before.posterior)
     return session.finish(
-        groups_of(session.rng, found, session.naming(limit_state)),
+        groups,
         f"The probability that {limit_state.function.name} ≤ 0.",
         found.warnings,
         found.notes,
         method_used=found.method,
     )
+
+
+def _before_data(session: Session, cap: int | None) -> Estimate | None:
+    """pf under the prior, roughly, for ``plot_updating``."""
+    size = int(min(_BEFORE_DATA_EVALS, (cap or np.inf) / 10))
+    if (prior := session.evidence.before) is None or size < Auto.min_evals:
+        return None
+    function = model_function(session.model, session.g, coordinates=prior)
+    budget = Budget(
+        1, size, 0.1, report=lambda _, count: session.charge("pf before the data", count)
+    )
+    try:
+        return solve(session.rng.spawn(1)[0], session.limit_state(function), Auto(), budget)
+    except EvaluationError:  # g may be undefined where only the prior reaches
+        return None

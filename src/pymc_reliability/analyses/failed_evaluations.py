@@ -10,7 +10,6 @@ from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.results.tree import (
     BOUND_COORDS,
     as_part,
@@ -27,16 +26,17 @@ def bound_failed(session: Session) -> xr.DataTree:
             f'on_error="bound" needs a sampling method, since {session.method.name.upper()} cannot '
             'weigh the region in which g has no value. Use method="auto".'
         )
-    limit_state = session.limit_state(model_function(session.model, session.g))
+    with session:
+        limit_state = session.limit_state(session.function())
 
-    # With common random numbers the two runs share many points, which a solver sees only once.
-    rng, share = session.rng.spawn(1)[0], session.share(2)
-    ends = [NanAs(limit_state, value) for value in (np.inf, -np.inf)]
-    lower, upper = session.run(
-        lambda: [session.solve(end, share, rng=copy.deepcopy(rng)) for end in ends],
-        lambda: limit_state,
-        most_targets=2,
-    )
+        # With common random numbers the two runs share many points, which a solver sees only once.
+        rng, share = session.rng.spawn(1)[0], session.share(2)
+        ends = [NanAs(limit_state, value) for value in (np.inf, -np.inf)]
+        lower, upper = session.run(
+            lambda: [session.solve(end, share, rng=copy.deepcopy(rng)) for end in ends],
+            lambda: limit_state,
+            most_targets=2,
+        )
     notes = [
         "Points at which g has no value count as safe in the lower bound and as failed in the "
         "upper."

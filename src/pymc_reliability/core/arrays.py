@@ -10,11 +10,25 @@ type Array = NDArray[Any]
 
 TINY = float(np.finfo(float).tiny)
 _BLOCK_NUMBERS = 2**20
+_MOST_FLATTENINGS = 12
 
 
 def effective_size(weights: Array) -> float:
     total = weights.sum()
     return float(1 / np.sum((weights / total) ** 2)) if total > 0 else 0.0
+
+
+def flattened(weights: Array, wanted: float, shares: Array | float = 1.0) -> Array:
+    """``weights`` to a power that leaves ``wanted`` points in effect, times their ``shares``.
+
+    Where a few points dominate, flatter weights lead a fit toward them without its collapsing.
+    """
+    weights = weights / weights.max()
+    for _ in range(_MOST_FLATTENINGS):
+        if effective_size(weights * shares) >= wanted:
+            break
+        weights = weights**0.8
+    return np.asarray(weights * shares)
 
 
 def resample_in_order(rng: np.random.Generator, weights: Array, size: int) -> Array:

@@ -1,11 +1,12 @@
 """What every estimator returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.doubt import Doubt, widened
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.states import Pins
@@ -68,7 +69,7 @@ class DesignPoint:
     ``direction`` is the unit vector into the failure region. A point that has not ``converged``
     is the best that the search reached. One at which several surfaces meet has a ``wedge``. During
     a search, one that needs certain discrete states has them as ``pins``, and the rest is in
-    terms of the continuous inputs.
+    terms of the continuous inputs. ``weight`` is the mean of the law's weights behind it.
     """
 
     u: Array
@@ -77,6 +78,7 @@ class DesignPoint:
     converged: bool
     wedge: Wedge | None = None
     pins: Pins = ()
+    weight: float = 1.0
 
     @property
     def as_wedge(self) -> Wedge:
@@ -108,7 +110,8 @@ class Estimate:
     """An estimate of pf. ``posterior`` holds independent draws of pf from its posterior.
 
     If no failure was found, ``pf`` is an upper bound and ``cov`` is infinite. ``statistics`` are
-    a method's own diagnostics, and ``notes`` say what it chose and why.
+    a method's own diagnostics, and ``notes`` say what it chose and why. Estimators only
+    record their ``doubts``, by which ``solve`` then widens the posterior.
     """
 
     method: str
@@ -123,10 +126,19 @@ class Estimate:
     statistics: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     modes: ModeSample | None = None
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def found_failure(self) -> bool:
         return bool(np.isfinite(self.cov) or len(self.sample) or self.design_points)
+
+    def doubted(self, warning: StatusWarning, rival: Array | None = None) -> "Estimate":
+        """With one more doubt, whose warning leads. ``rival`` holds draws of what pf may be."""
+        doubt = Doubt(warning, None if rival is None else rival / self.pf)
+        return replace(self, warnings=(warning, *self.warnings), doubts=(*self.doubts, doubt))
+
+    def widened(self, rng: np.random.Generator) -> "Estimate":
+        return replace(self, posterior=widened(rng, self.posterior, self.pf, self.doubts))
 
 
 def no_failures(

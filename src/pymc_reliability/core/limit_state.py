@@ -3,20 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.estimate import DesignPoint, Estimate
-from pymc_reliability.core.series import Series
+from pymc_reliability.core.estimate import DesignPoint
+from pymc_reliability.core.input_law import STANDARD_NORMAL, InputLaw
 from pymc_reliability.core.states import NO_STATES, States
-
-if TYPE_CHECKING:
-    from pymc_reliability.core.problem import Problem
-
-# How closely a method needs the modes of a system to be put on one scale.
-type ModeScaling = Literal["none", "rough", "fine"]
+from pymc_reliability.core.system import ONE_MODE, System
 
 
 class Branches(ABC):
@@ -54,7 +48,10 @@ class SearchHints:
 
 
 class LimitState(ABC):
-    """All that an estimator may ask of g. Only ``dim`` and the call itself have no default."""
+    """All that an estimator may ask of g.
+
+    What the graph and the evidence know has no default, so no subclass can drop it in silence.
+    """
 
     @property
     @abstractmethod
@@ -62,6 +59,18 @@ class LimitState(ABC):
 
     @abstractmethod
     def __call__(self, u: Array) -> Array: ...
+
+    @property
+    @abstractmethod
+    def law(self) -> InputLaw: ...
+
+    @property
+    @abstractmethod
+    def system(self) -> System: ...
+
+    @property
+    @abstractmethod
+    def hints(self) -> SearchHints: ...
 
     @property
     def has_gradient(self) -> bool:
@@ -93,50 +102,14 @@ class LimitState(ABC):
         """One that is much the same near these rows, and evaluates g just once for each row."""
         return self
 
-    @property
-    def system(self) -> "System | None":
-        return None
-
-    @property
-    def series(self) -> Series | None:
-        """Its many modes, if it has them. A wrapper may change g, so it passes none on unasked."""
-        return None
-
-    @property
-    def hints(self) -> SearchHints:
-        return SearchHints(modes=() if (system := self.system) is None else system.lone_modes())
-
-
-@dataclass(frozen=True)
-class System(ABC):
-    """The failure modes of a limit state, which ``analyses.systems`` knows how to use.
-
-    ``margins(u)`` has a column for each mode, and ``mode(i)`` is one of them alone.
-    """
-
-    margins: Callable[[Array], Array]
-    mode: Callable[[int], LimitState]
-
-    @abstractmethod
-    def lone_modes(self) -> Sequence[LimitState]:
-        """The modes whose design points are worth a search of their own."""
-
-    @abstractmethod
-    def prepare(
-        self,
-        rng: np.random.Generator,
-        problem: "Problem",
-        scaling: ModeScaling,
-        design_point_tolerance: float | None,
-    ) -> Callable[[Estimate], Estimate]:
-        """Change ``problem`` for one estimate. Return what puts that back in the model's units."""
-
 
 class FunctionLimitState(LimitState):
-    """A plain vectorised function as a limit state."""
+    """A plain vectorised function as a limit state, of which nothing more is known."""
 
-    def __init__(self, function: Callable[[Array], Array], dim: int) -> None:
-        self._function, self._dim = function, dim
+    def __init__(
+        self, function: Callable[[Array], Array], dim: int, law: InputLaw = STANDARD_NORMAL
+    ) -> None:
+        self._function, self._dim, self._law = function, dim, law
 
     @property
     def dim(self) -> int:
@@ -144,6 +117,18 @@ class FunctionLimitState(LimitState):
 
     def __call__(self, u: Array) -> Array:
         return self._function(u)
+
+    @property
+    def law(self) -> InputLaw:
+        return self._law
+
+    @property
+    def system(self) -> System:
+        return ONE_MODE
+
+    @property
+    def hints(self) -> SearchHints:
+        return SearchHints()
 
 
 class Derived(LimitState):
@@ -154,6 +139,10 @@ class Derived(LimitState):
     @property
     def dim(self) -> int:
         return self.inner.dim
+
+    @property
+    def law(self) -> InputLaw:
+        return self.inner.law
 
     @property
     def spent(self) -> int | None:
@@ -185,7 +174,7 @@ class Wrapper(Derived):
         return self.inner.describe(u)
 
     @property
-    def system(self) -> System | None:
+    def system(self) -> System:
         return self.inner.system
 
     @property
@@ -210,15 +199,8 @@ class NanAs(Wrapper):
         return np.where(undefined, self.value, g), np.where(undefined[:, None], 0.0, slope)
 
     @property
-    def system(self) -> System | None:
-        if (system := self.inner.system) is None:
-            return None
-
-        def margins(u: Array) -> Array:
-            own = system.margins(u)
-            return np.where(np.isnan(own).any(axis=1, keepdims=True), self.value, own)
-
-        return replace(system, margins=margins, mode=lambda i: NanAs(system.mode(i), self.value))
+    def system(self) -> System:
+        return self.inner.system.with_nan_as(self.value)
 
     @property
     def hints(self) -> SearchHints:
@@ -227,18 +209,38 @@ class NanAs(Wrapper):
 
 
 @dataclass(frozen=True)
-class OverRanges(LimitState):
-    """g(u, t), with further inputs that spread t from ``lower`` to ``upper``, most at the ends."""
+class UnderLaw(Wrapper):
+    """The same function, of a u that has another law."""
 
-    function: Callable[[Array, Array], Array]
-    own_dim: int
-    lower: Array
-    upper: Array
+    inner: LimitState
+    other: InputLaw
 
     @property
-    def dim(self) -> int:
-        return self.own_dim + len(self.lower)
+    def law(self) -> InputLaw:
+        return self.other
 
-    def __call__(self, u: Array) -> Array:
-        share = (1 + np.tanh(u[:, self.own_dim :])) / 2
-        return self.function(u[:, : self.own_dim], self.lower + share * (self.upper - self.lower))
+
+def as_searched(limit_state: LimitState) -> LimitState:
+    """As a search sees it: of standard normals, and safe where those leave the posterior."""
+    if limit_state.law.is_standard_normal:
+        return limit_state
+    return UnderLaw(NanAs(limit_state, np.inf), STANDARD_NORMAL)
+
+
+class OverRanges(FunctionLimitState):
+    """g(u, t), with further inputs that spread t from ``lower`` to ``upper``, most at the ends."""
+
+    def __init__(
+        self,
+        function: Callable[[Array, Array], Array],
+        own_dim: int,
+        law: InputLaw,
+        lower: Array,
+        upper: Array,
+    ) -> None:
+        def g(u: Array) -> Array:
+            share = (1 + np.tanh(u[:, own_dim:])) / 2
+            return function(u[:, :own_dim], lower + share * (upper - lower))
+
+        super().__init__(g, own_dim + len(lower), law)
+        self.own_dim = own_dim

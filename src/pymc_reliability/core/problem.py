@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Report, report_uncharged
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.input_law import InputLaw
+from pymc_reliability.core.limit_state import LimitState, UnderLaw
 from pymc_reliability.errors import EvaluationError
 
 # In standard normal units: far above a solver's rounding, far below the curvature of g.
@@ -23,7 +24,7 @@ UNDEFINED_SHARE = 0.02
 
 _ADVICE = (
     "Define g there, keep the inputs in range (pm.Truncated, pm.LogNormal), or pass "
-    'on_error="bound" to pmr.estimate, with a sampling method and no data, to count such points '
+    'on_error="bound" to pmr.estimate, with a sampling method, to count such points '
     "both as failed and as safe."
 )
 
@@ -73,6 +74,15 @@ class Problem:
         self._report = report
 
     @property
+    def law(self) -> InputLaw:
+        return self.limit_state.law
+
+    def take_law(self, law: InputLaw) -> None:
+        """From now on, place the rows by another form of the same law."""
+        if law is not self.law:
+            self.limit_state = UnderLaw(self.limit_state, law)
+
+    @property
     def remaining(self) -> float:
         """How many more rows can be evaluated for certain."""
         left = self.max_evals - self.n_evals
@@ -97,11 +107,16 @@ class Problem:
         self.n_evals += evaluations
         self._report(self.stage, evaluations)
 
+    def report(self, stage: str, evaluations: int) -> None:
+        """Charge the evaluations of a run that is made within this one."""
+        self.stage = stage
+        self.charge(evaluations)
+
     def _counted[R](self, function: Callable[[Array], R], u: Array, cost: int) -> R:
         if cost * len(u) > self.remaining:
             raise AssertionError("An estimator asked for more evaluations than max_evals allows.")
         before = self.limit_state.spent
-        result = function(u)
+        result = function(self.law.placed(u))
         after = self.limit_state.spent
         self.charge(cost * len(u) if before is None or after is None else int(after - before))
         return result
@@ -134,7 +149,8 @@ class Problem:
             return np.asarray((ahead - behind) / (length * difference_step()))
 
     def undefined_at(self, u: Array, detail: str = "") -> UndefinedLimitState:
-        finding = f"The limit state is NaN at {self.limit_state.describe(u)}. {detail}"
+        place = self.limit_state.describe(self.law.placed(u[None])[0])
+        finding = f"The limit state is NaN at {place}. {detail}"
         return UndefinedLimitState(finding.rstrip())
 
 

@@ -133,6 +133,10 @@ class States:
         u[..., np.delete(np.arange(u.shape[-1]), self.columns)] = continuous
         return u
 
+    def lifted(self, directions: Array) -> Array:
+        """Directions among the continuous columns, as directions in all of u."""
+        return self.joined(np.zeros((len(directions), len(self))), directions)
+
     def leading(self) -> "States":
         """The same states, in the first columns."""
         return replace(self, columns=np.arange(len(self)))

@@ -9,7 +9,6 @@ from pymc_reliability.core.checks import check_count
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.auto import Auto
-from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import Method
 
 
@@ -46,8 +45,6 @@ class ActiveLearning(Method):
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
         """On the surrogates, which ``problem`` evaluates by the time that this is called."""
-        return Auto().run(rng, problem, law, budget)
+        return Auto().run(rng, problem, budget)

@@ -21,13 +21,13 @@ from pymc_reliability.estimators.cross_check import (
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
 from pymc_reliability.estimators.importance import Importance
-from pymc_reliability.estimators.input_law import InputLaw, Survey
 from pymc_reliability.estimators.levels.planning import RunKind, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
 from pymc_reliability.estimators.series import by_modes
+from pymc_reliability.estimators.survey import Survey
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Round
 
 # A fall-back shares its evaluations among runs of at least this many draws a level.
@@ -50,20 +50,15 @@ class Auto(Method):
     mode_scaling = "fine"
     design_point_tolerance = SAMPLING_TOLERANCE
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
-        if law.is_standard_normal and (found := by_modes(rng, problem, Importance.name, budget)):
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        if found := by_modes(rng, problem, Importance.name, budget):
             return found
-        survey = law.survey(rng, problem, budget)
+        survey = Survey(rng, problem, budget)
         if survey.failure_rate > COMMON_FAILURE:
-            return monte_carlo_instead(rng, problem, law, budget)
+            return monte_carlo_instead(rng, problem, budget)
 
-        check, kind = checks_until_sure(rng, problem, law, survey)
-        fall_back = _FallBack(rng, problem, law, survey, check, kind)
-        # Given data, counting the chains' failures then beats a ratio of two weighted sums.
-        if check.pf > COMMON_FAILURE and not law.is_standard_normal:
-            return fall_back.estimate(budget, "failure is common")
+        check, kind = checks_until_sure(rng, problem, survey)
+        fall_back = _FallBack(rng, problem, survey, check, kind)
         if not (survey.found_failure or len(check.sample)):
             # With no failure in sight more of the same is unlikely to help, so stop soon.
             modest = replace(budget, chains=1, fill=False) if check.ending == "stalled" else budget
@@ -72,7 +67,7 @@ class Auto(Method):
         proposal = survey.proposal(check.sample, rival_variance(check))
         sampler = ImportanceSampler(rng, problem, proposal, budget)
         trial = sampler.adapt()
-        if reason := _subset_is_better(sampler, trial, check, law):
+        if reason := _subset_is_better(sampler, trial, check):
             return fall_back.estimate(budget, reason, sampler)
 
         sampler.finish()
@@ -89,7 +84,7 @@ def _by_importance(sampler: ImportanceSampler, survey: Survey) -> Estimate:
 
 
 def _subset_is_better(
-    sampler: ImportanceSampler, trial: Round[Any], check: SubsetRun, law: InputLaw
+    sampler: ImportanceSampler, trial: Round[Any], check: SubsetRun
 ) -> str | None:
     """Why importance sampling should be given up after its last ``trial`` round, if it should."""
     sample = trial.sample
@@ -100,11 +95,8 @@ def _subset_is_better(
         return None  # subset simulation misses most of pf
     if sample.ess < sampler.proposal.least_trial_ess:
         return f"importance weights had an effective size of only {sample.ess:.0f}"
-    comparable = len(check.levels) > 1 and not law.chains_lag
-    if comparable and trial.unit_variance > 0.7 * rival_variance(check):
+    if len(check.levels) > 1 and trial.unit_variance > 0.7 * rival_variance(check):
         return "it had the smaller variance for each evaluation"
-    if objection := sampler.proposal.objection(check):
-        return objection
     ahead = min(sampler.problem.remaining, 10 * trial.size)
     if unreached(sampler, check, sample.pf, ahead) > 0.1 * max(sample.pf, check.pf):
         return "it found failures that the importance density does not reach"
@@ -117,7 +109,6 @@ class _FallBack:
 
     rng: np.random.Generator
     problem: Problem
-    law: InputLaw
     survey: Survey
     check: SubsetRun
     kind: RunKind[Any]
@@ -125,11 +116,11 @@ class _FallBack:
     def estimate(
         self, budget: Budget, reason: str, given_up: ImportanceSampler | None = None
     ) -> Estimate:
-        check, law = self.check, self.law
+        check = self.check
         plain_will_do = check.pf > 0 and 1 / check.pf < 0.8 * check.n_evals * check.cov**2
-        if plain_will_do and law.is_standard_normal and self.problem.remaining > check.n_evals:
+        if plain_will_do and self.problem.remaining > check.n_evals:
             reason = f"it is as efficient as subset simulation, and {reason}"
-            return monte_carlo_instead(self.rng, self.problem, law, budget, reason)
+            return monte_carlo_instead(self.rng, self.problem, budget, reason)
         estimate = replace(
             pool(self.rng, self._runs(budget), CHECK_SETTINGS, budget),
             design_points=self.survey.design_points,
@@ -153,7 +144,7 @@ class _FallBack:
     def _against_importance(self, estimate: Estimate, sampler: ImportanceSampler) -> Estimate:
         """The trial rounds are the second opinion."""
         sampler.budget = replace(sampler.budget, target_cov=None)  # they never aimed at it
-        rng, other = self.rng, _by_importance(sampler, self.survey)
+        other = _by_importance(sampler, self.survey)
         estimate = replace(estimate, statistics={"check_pf": other.pf, "check_cov": other.cov})
         if not other.found_failure:
             return estimate
@@ -163,9 +154,11 @@ class _FallBack:
         if errors_apart(other.pf, min(other.cov, 0.5), estimate.pf, estimate.cov) <= DISAGREEMENT:
             return estimate
         if sampler.typical_pf < 5 * estimate.pf:
-            return disagreeing(rng, estimate, other.pf, other.posterior, "importance sampling")
+            return disagreeing(
+                estimate, other.pf, other.widened(self.rng).posterior, "importance sampling"
+            )
         other = replace(other, notes=("Subset simulation was tried too, and gave far less.",))
-        return disagreeing(rng, other, estimate.pf, estimate.posterior, "subset simulation")
+        return disagreeing(other, estimate.pf, estimate.posterior, "subset simulation")
 
 
 def _without_undefined(problem: Problem, runs: list[SubsetRun]) -> list[SubsetRun]:

@@ -7,34 +7,31 @@ import numpy as np
 
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.posterior import posterior_around
-from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import higher_by_decades, widened
-from pymc_reliability.estimators.input_law import InputLaw, SubsetRuns, Survey
-from pymc_reliability.estimators.levels.planning import RunKind, RunTask
+from pymc_reliability.estimators.levels.planning import RunKind, RunTask, SubsetRuns
 from pymc_reliability.estimators.levels.settings import LevelSettings
-from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
+from pymc_reliability.estimators.survey import Survey
 from pymc_reliability.estimators.susi.robust import is_lost
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 from pymc_reliability.estimators.weighting.weights import trustworthy
 
 # Estimates further apart than this many standard errors, in log pf, disagree.
 DISAGREEMENT = 3.5
-# A probe is rough, so it must exceed the estimate by this factor to count. Twice as much counts
-# however wide the estimate's posterior is.
-PROBE_RATIO = 3.0
 # Stands for NaN in a subset run. It draws the chains there, so that its probability is weighed.
 UNDEFINED = -np.finfo(float).max
+# A rough run shows that NaN matters if it holds this share of what the run reached.
+_SURELY_UNDEFINED = 5 * UNDEFINED_SHARE
 # A failure is out of reach if one draw there would carry this share of the estimate.
 _OUT_OF_REACH = 0.2
 # A subset run confirms an estimate at the first c.o.v., and at the second if no more can be had.
 TELLING_COV, USABLE_COV = 0.7, 1.0
 # A subset run that confirms nothing is followed by one this many times as large, up to a size.
 CHECK_GROWTH, LARGEST_CHECK = 2.5, 25_000
-# Half of an unconfirmed posterior is moved up, by as many as this number of decades.
-_DECADES_OF_DOUBT = 3.0
 
 CHECK_SETTINGS = LevelSettings(probe=False)
 
@@ -47,7 +44,7 @@ class Check(NamedTuple):
 
 
 def subset_check(
-    rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey, size: float = 1.0
+    rng: np.random.Generator, problem: Problem, survey: Survey, size: float = 1.0
 ) -> Check:
     """A small subset run. It reaches regions that a survey misses, and checks the estimate.
 
@@ -55,11 +52,11 @@ def subset_check(
     starts from those and narrows the inputs, and the one that finds more is kept.
     """
     problem.stage = "subset check"
-    settings, draws, eval_budget = survey.check_design()
+    settings, draws, eval_budget = survey.check_design(CHECK_SETTINGS)
     draws, eval_budget = int(size * draws), min(size * eval_budget, problem.remaining / 2)
     tolerant = NanAs(problem.limit_state, UNDEFINED)
-    run = law.subset_run(rng, problem.view(tolerant), settings, draws, eval_budget)
-    check = Check(run, SubsetRuns(CHECK_SETTINGS, law, tolerant))
+    run = subset_run(rng, problem.view(tolerant), settings, draws, eval_budget)
+    check = Check(run, SubsetRuns(CHECK_SETTINGS, tolerant))
     narrowing = survey.narrowing(tolerant, CHECK_SETTINGS)
     if (
         narrowing is not None
@@ -73,15 +70,22 @@ def subset_check(
         ):
             check = Check(other, narrowing)
     defined = check.run.sample.select(check.run.sample.g != UNDEFINED)
+    if not problem.law.is_standard_normal:
+        _refuse_undefined(problem, check.run.sample)
     survey.learn_from(check.run, defined)
     return check._replace(run=replace(check.run, sample=defined))
 
 
-def checks_until_sure(
-    rng: np.random.Generator, problem: Problem, law: InputLaw, survey: Survey
-) -> Check:
+def _refuse_undefined(problem: Problem, sample: FailureSample) -> None:
+    """Given evidence the search passes over NaN, so this run is what shows it."""
+    undefined = sample.select(sample.g == UNDEFINED)
+    if undefined.pf > _SURELY_UNDEFINED * sample.pf:
+        raise problem.undefined_at(undefined.u[np.argmax(undefined.weight)])
+
+
+def checks_until_sure(rng: np.random.Generator, problem: Problem, survey: Survey) -> Check:
     """Look further, and make larger subset runs, until one of the two can confirm an estimate."""
-    (check, kind), size = subset_check(rng, problem, law, survey), 1.0
+    (check, kind), size = subset_check(rng, problem, survey), 1.0
     while not (survey.confirmation or check.cov <= TELLING_COV):
         wanted = CHECK_GROWTH * check.n_evals
         survey.look_further(min(wanted, problem.remaining / 3))
@@ -93,7 +97,7 @@ def checks_until_sure(
         if survey.confirmation or in_vain or wanted > min(share * problem.remaining, LARGEST_CHECK):
             break
         size *= CHECK_GROWTH
-        check, kind = subset_check(rng, problem, law, survey, size)
+        check, kind = subset_check(rng, problem, survey, size)
     return Check(check, kind)
 
 
@@ -113,7 +117,7 @@ def unreached(sampler: ImportanceSampler, check: SubsetRun, pf: float, draws: fl
     """The probability, by the subset run, of failures that ``draws`` would seldom come near."""
     if not len(check.sample):
         return 0.0
-    weights = sampler.proposal.weights(check.sample.u, sampler.proposal.density)
+    weights = sampler.weights(check.sample.u)
     return float(check.sample.weight[weights > _OUT_OF_REACH * draws * pf].sum())
 
 
@@ -142,7 +146,7 @@ def against_subset_run(
     elif abs(apart) > DISAGREEMENT or missed > max(0.5 * estimate.pf, 0.1 * check.pf):
         other = max(check.pf, estimate.pf + missed) if apart > -DISAGREEMENT else check.pf
         posterior = posterior_around(sampler.rng, other, check.cov, 8)
-        return disagreeing(sampler.rng, estimate, other, posterior, "subset simulation")
+        return disagreeing(estimate, other, posterior, "subset simulation")
     elif check.cov <= USABLE_COV:
         note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
     else:
@@ -163,50 +167,23 @@ def against_subset_run(
     estimate = replace(estimate, notes=notes)
     if (found or by_subset) and not survey.cut_short:
         return estimate
-    return unconfirmed(sampler.rng, estimate, survey.cut_short)
+    return unconfirmed(estimate, survey.cut_short)
 
 
-def unconfirmed(rng: np.random.Generator, estimate: Estimate, cut_short: bool) -> Estimate:
+def unconfirmed(estimate: Estimate, cut_short: bool) -> Estimate:
     cause = (
         "The evaluations ran out before the search for failure regions was complete"
         if cut_short
         else "No independent check could confirm that every likely failure region was found"
     )
     message = f"{cause}, so pf may be too low. The posterior is widened upward. Raise max_evals."
-    higher = higher_by_decades(rng, estimate.posterior, _DECADES_OF_DOUBT)
-    return widened(rng, estimate, higher, StatusWarning("unconfirmed", message))
+    return estimate.doubted(StatusWarning("unconfirmed", message))
 
 
-def disagreeing(
-    rng: np.random.Generator, estimate: Estimate, pf: float, posterior: Array, source: str
-) -> Estimate:
-    """``estimate`` with a posterior that also spans that of another estimate, ``pf``."""
+def disagreeing(estimate: Estimate, pf: float, posterior: Array, source: str) -> Estimate:
+    """``estimate`` with the doubt that another estimate, ``pf``, may be the right one."""
     message = (
         f"This estimate, {estimate.pf:.2g}, disagrees with the {pf:.2g} from {source}, so the "
         "posterior spans both. Act on the larger, and raise max_evals."
     )
-    return widened(rng, estimate, posterior, StatusWarning("estimates_disagree", message))
-
-
-def probe_floor(weights: Array) -> float:
-    """A rough estimate without its largest weight, which is seldom too high."""
-    return float(weights.sum() - weights.max(initial=0.0))
-
-
-def against_probe(
-    rng: np.random.Generator, estimate: Estimate, weights: Array, floor: float
-) -> Estimate:
-    """``estimate``, with a warning if the ``floor`` of a probe's ``weights`` is far above it."""
-    estimate = replace(estimate, statistics=estimate.statistics | {"probe_pf": floor})
-    ceiling = np.quantile(estimate.posterior, 0.99)
-    if estimate.found_failure:
-        ceiling = np.clip(ceiling, PROBE_RATIO * estimate.pf, 2 * PROBE_RATIO * estimate.pf)
-    if floor <= ceiling:
-        return estimate
-    pf = float(weights.sum())
-    other = posterior_around(rng, pf, float(np.linalg.norm(weights / pf)), 5)
-    message = (
-        f"An independent probe puts pf near {pf:.2g}, far above this estimate, so the chains "
-        'missed a failure region. The posterior spans both. Use method="auto".'
-    )
-    return widened(rng, estimate, other, StatusWarning("missed_region", message))
+    return estimate.doubted(StatusWarning("estimates_disagree", message), posterior)

@@ -18,7 +18,6 @@ from pymc_reliability.errors import ReliabilityError
 from pymc_reliability.estimators.design_points.exploration import Exploration
 from pymc_reliability.estimators.design_points.regions import RegionSearch, incomplete
 from pymc_reliability.estimators.design_points.starts import suggested_starts
-from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import Method
 from pymc_reliability.estimators.weighting.sampler import nothing_found
 
@@ -57,9 +56,7 @@ class FORM(Method):
     def rows_held(self, budget: Budget) -> float:
         return _EXPLORING_EVALS if self.explore else 10
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
         exploration = Exploration(rng, problem)
         if self.explore:
             exploration.run(min(_EXPLORING_EVALS, problem.remaining / 4))

@@ -12,13 +12,13 @@ from pymc_reliability.estimators.cross_check import (
     checks_until_sure,
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
-from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import (
     LEAST_ADAPTIVE_EVALS,
     SAMPLING_TOLERANCE,
     DrawingMethod,
 )
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
+from pymc_reliability.estimators.survey import Survey
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 
 
@@ -42,14 +42,14 @@ class Importance(DrawingMethod):
     min_evals = LEAST_ADAPTIVE_EVALS
     design_point_tolerance = SAMPLING_TOLERANCE
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
-        survey = law.survey(rng, problem, budget)
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        survey = Survey(rng, problem, budget)
         if survey.failure_rate > COMMON_FAILURE:
-            return monte_carlo_instead(rng, problem, law, budget, draws=self.draws)
+            return monte_carlo_instead(rng, problem, budget, draws=self.draws)
         sure = survey.confirmation and not (survey.needs_guide or survey.cut_short)
-        check = None if sure else checks_until_sure(rng, problem, law, survey).run
+        # Weights may favour a region that the search took for negligible.
+        sure = sure and not len(problem.law.uneven_directions(problem.dim))
+        check = None if sure else checks_until_sure(rng, problem, survey).run
         proposal = survey.proposal(None if check is None else check.sample)
         sampler = ImportanceSampler(rng, problem, proposal, budget)
         sampler.adapt()

@@ -12,13 +12,13 @@ from pymc_reliability.core.failure_sample import FailureSample, pooled_figures
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.core.progress import progress
 from pymc_reliability.errors import ReliabilityError
-from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import (
     LEAST_ADAPTIVE_EVALS,
     SAMPLING_TOLERANCE,
     DrawingMethod,
 )
-from pymc_reliability.estimators.standard_normal import RegionSurvey, against_exploration
+from pymc_reliability.estimators.probe import against_exploration
+from pymc_reliability.estimators.survey import Survey
 from pymc_reliability.estimators.weighting.region_proposal import regions_not_found
 from pymc_reliability.estimators.weighting.sampler import nothing_found
 from pymc_reliability.estimators.weighting.weights import trustworthy, weighted_estimate
@@ -59,10 +59,8 @@ class Line(DrawingMethod):
     supports_calibration = False
     design_point_tolerance = SAMPLING_TOLERANCE
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
-        finder = RegionSurvey(rng, problem, budget, use_states=False).finder
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        finder = Survey(rng, problem, budget, use_states=False).finder
         search = finder.search
         if not search.points:
             if not len(search.exploration.failures):

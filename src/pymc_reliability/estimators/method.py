@@ -9,9 +9,8 @@ import numpy as np
 from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
 from pymc_reliability.core.checks import check_count
 from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.limit_state import ModeScaling
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.input_law import InputLaw
+from pymc_reliability.core.system import ModeScaling
 from pymc_reliability.estimators.levels.settings import LevelSettings
 
 # Below this, exploration, a subset check and adaptation cannot each have a useful share.
@@ -39,7 +38,7 @@ class Method(ABC):
     most_evals_per_draw: ClassVar[int] = 30
     # Whether it gives weighted failures and measures its own error, or is an approximation.
     draws_samples: ClassVar[bool] = True
-    # Whether it can work given data, and on a mixture of posterior draws.
+    # Whether it can work where the law of u is not standard normal.
     supports_calibration: ClassVar[bool] = True
     # Whether the first NaN is an error, as opposed to being weighed against pf.
     stops_at_nan: ClassVar[bool] = False
@@ -52,10 +51,8 @@ class Method(ABC):
     design_point_tolerance: ClassVar[float | None] = None
 
     @abstractmethod
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
-        """P(g ≤ 0) where u has this ``law``. g is evaluated through ``problem`` alone."""
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        """P(g ≤ 0) where u has the problem's law. g is evaluated through ``problem`` alone."""
 
     @property
     def fixed_draws(self) -> int | None:

@@ -12,9 +12,8 @@ from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.posterior import posterior_of_count, posterior_of_no_failure
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.progress import progress
-from pymc_reliability.estimators.input_law import InputLaw
 from pymc_reliability.estimators.method import DrawingMethod
-from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, PlainProposal
 
 # Draws are made in batches of about this many numbers, which bounds the memory.
 _BATCH_NUMBERS = 2**20
@@ -52,11 +51,9 @@ class MonteCarlo(DrawingMethod):
         """It works in batches of a fixed size, and keeps a fixed number of failures."""
         return budget.chains
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
-        if (stand_in := law.stand_in()) is not None:  # weights correct what it gets wrong
-            sampler = ImportanceSampler(rng, problem, stand_in, budget)
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        if problem.law.is_weighted:
+            sampler = ImportanceSampler(rng, problem, PlainProposal(problem.dim), budget)
             sampler.finish(self.draws)
             return sampler.estimate(self.name)
 
@@ -112,13 +109,12 @@ def counted_estimate(
 def monte_carlo_instead(
     rng: np.random.Generator,
     problem: Problem,
-    law: InputLaw,
     budget: Budget,
     reason: str = "failure is common",
     draws: int | None = None,
 ) -> Estimate:
     """For a method that has found that it cannot do better."""
-    estimate = MonteCarlo(draws=draws).run(rng, problem, law, budget)
+    estimate = MonteCarlo(draws=draws).run(rng, problem, budget)
     return replace(estimate, notes=(f"Plain Monte Carlo was chosen: {reason}.",))
 
 

@@ -6,19 +6,21 @@ References
    importance sampling". docs/methods/many-modes.md carries it beyond planes.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.budget import Budget, more_samples
+from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.input_law import Aim
 from pymc_reliability.core.limit_state import NanAs
 from pymc_reliability.core.posterior import posterior_around
-from pymc_reliability.core.problem import GRADIENT_COST, UNDEFINED_SHARE, Problem
-from pymc_reliability.core.progress import progress
+from pymc_reliability.core.problem import GRADIENT_COST, Problem
+from pymc_reliability.core.system import Elements
 from pymc_reliability.estimators.cross_check import (
     CHECK_GROWTH,
     CHECK_SETTINGS,
@@ -32,29 +34,30 @@ from pymc_reliability.estimators.cross_check import (
     rival_variance,
     unconfirmed,
 )
-from pymc_reliability.estimators.half_spaces.mixture import Drawn, Mixture
-from pymc_reliability.estimators.half_spaces.planes import Modes
+from pymc_reliability.estimators.half_spaces.mixture import Mixture
+from pymc_reliability.estimators.half_spaces.planes import (
+    Modes,
+    reliability_indices,
+    toward_failure,
+)
 from pymc_reliability.estimators.half_spaces.shared import (
     COST_OF_AXES,
     ParameterDensity,
     shared_axes,
 )
-from pymc_reliability.estimators.input_law import SubsetRuns
-from pymc_reliability.estimators.levels.planning import planned_runs
+from pymc_reliability.estimators.levels.planning import SubsetRuns, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
-from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
-from pymc_reliability.estimators.weighting.weights import (
-    LEAST_ESS,
-    UnseenError,
-    trustworthy,
-    weighted_estimate,
+from pymc_reliability.estimators.probe import probe, probe_budget
+from pymc_reliability.estimators.weighting.sampler import (
+    AdaptiveProposal,
+    Draws,
+    ImportanceSampler,
+    Round,
 )
+from pymc_reliability.estimators.weighting.weights import LEAST_ESS, trustworthy
 
 _FIRST_DRAWS, _LEAST_DRAWS, _TRIAL_DRAWS, _CHECK_DRAWS = 400, 60, 200, 300
-_LEAST_ROUND = 10
-# Draws are cheap beside finding the planes, so sampling aims this far below the target.
-_AIM = 0.7
 # Curved modes are tried only if neighbours are this alike, as along a process or in a field.
 _ALIKE, _PLAIN_DRAWS = 0.8, 24
 # Half of the first draws of the parameters are wide, to find what a subset run passes by.
@@ -67,18 +70,78 @@ _COMPARED, _MOST_UNREACHED, _OUT_OF_REACH = 100, 0.04, 100.0
 _DESIGN_NUMBERS = 2**15
 
 
+class ModeProposal(AdaptiveProposal[Mixture]):
+    """The mixture over the modes, whose density along the parameters follows the failures."""
+
+    least_round = _FIRST_DRAWS
+    # Draws are cheap beside finding the planes.
+    share_of_target = 0.7
+
+    def __init__(self, mixture: Mixture) -> None:
+        self.density, self.evals_per_draw = mixture, mixture.cost
+        left = mixture.modes.problem.remaining
+        self.round_size, self.adapting_evals = min(_TRIAL_DRAWS, left / 6 / mixture.cost), left
+        self._trials = 2 + len(mixture.parameters.axes) // 3 if mixture.parameters else 1
+
+    def draws(self, rng: np.random.Generator, problem: Problem, size: int) -> Iterator[Draws]:
+        return self.density.draws(rng, size)
+
+    def plain_trials(self, drawn: int) -> float:
+        return 0
+
+    def adapt(self, rounds: Sequence[Round[Mixture]], size: float, left: float) -> float:
+        self.density = self.density.refitted(rounds[-1].sample)
+        return size if len(rounds) < self._trials else 0
+
+    def refine(self, rounds: Sequence[Round[Mixture]], coming: float) -> None:
+        self.density = self.density.refitted(rounds[-1].sample)
+
+    def is_sound(self, sample: FailureSample) -> bool:
+        """The weights of planes are bounded, so their variance can be believed."""
+        modes = self.density.modes
+        return (modes.series.is_plane and not modes.problem.law.is_weighted) or trustworthy(sample)
+
+
 def by_modes(
     rng: np.random.Generator, problem: Problem, method: str, budget: Budget
 ) -> Estimate | None:
     """None if g is no such series, or if this would not serve. Evaluations may have been spent."""
-    if (series := problem.limit_state.series) is None:
+    if (series := _with_law_held(problem)) is None:
         return None
     modes, problem.stage = Modes(problem, series), "reading the modes"
     if not (_is_affordable(modes) and _suits(rng, modes)):
         return None
     if series.is_plane:
         return _of_planes(rng, modes, method, budget)
+    if problem.law.has_draws:
+        problem.take_law(problem.law.aimed(rng, _aim_at_modes(rng, problem), budget))
     return _guided(rng, modes, method, budget)
+
+
+def _with_law_held(problem: Problem) -> Elements | None:
+    """The elements, with the law's columns among their parameters unless its weights are even."""
+    series, law = problem.limit_state.system.elements(), problem.law
+    if series is None or not (law.has_draws or len(law.uneven_directions(problem.dim))):
+        return series
+    return replace(series, parameters=np.union1d(series.parameters, np.arange(law.columns)))
+
+
+def _aim_at_modes(rng: np.random.Generator, problem: Problem) -> Aim:
+    """The part in the law's own columns of the way to each of the likeliest tangent planes."""
+    series, columns = problem.limit_state.system.elements(), problem.law.columns
+    assert series is not None
+    if (slopes := series.slopes()) is None:
+        return Aim(np.empty((0, problem.dim)))
+    origin = np.zeros((_PLAIN_DRAWS, problem.dim))
+    problem.charge(1 + GRADIENT_COST * len(origin))
+    margins = np.where(series.counted, series.margins(origin[:1])[0], np.inf)
+    least = np.argsort(margins, kind="stable")[: max(series.counted.sum() // 4, 1)]
+    offset, slope = slopes(origin, rng.choice(least, len(origin)))
+    direction, sd = toward_failure(np.nan_to_num(slope))
+    beta = reliability_indices(offset, sd)
+    order = [i for i in np.argsort(beta) if np.isfinite(beta[i])]
+    points = [DesignPoint(beta[i] * direction[i], direction[i], beta[i], True) for i in order]
+    return Aim(direction[order] * (np.arange(problem.dim) < columns), points)
 
 
 def _is_affordable(modes: Modes) -> bool:
@@ -102,7 +165,9 @@ def _suits(rng: np.random.Generator, modes: Modes) -> bool:
     if not np.isfinite(margins).all():
         return False
     rounding = 1e-9 * np.abs(margins).max()
-    if not np.allclose(margins[:2].min(axis=1), modes.problem.tolerant(u[:2]), 1e-7, rounding):
+    modes.problem.charge(2)
+    whole = series.whole(modes.problem.law.placed(u[:2]))
+    if not np.allclose(margins[:2].min(axis=1), whole, 1e-7, rounding):
         return False
     if series.is_linear:
         # All rests on the graph's proof, so it is put to one test.
@@ -125,7 +190,9 @@ def _of_planes(
         f"Each of {modes.series.counted.sum():,} modes is linear in the normals, so the mixture of "
         "their exact laws given failure was sampled. That leaves no region unseen."
     )
-    estimate = _sampled(rng, mixture, method, budget)
+    estimate = _sampled(
+        ImportanceSampler(rng, modes.problem, ModeProposal(mixture), budget), method
+    )
     return replace(estimate, design_points=_design_points(mixture), notes=(note,))
 
 
@@ -138,7 +205,10 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
     problem.stage = "adapting"
     if (mixture := _first_mixture(rng, modes, check)) is None:
         return None
-    mixture, serves = _adapted(rng, mixture, check, budget)
+    sampler = ImportanceSampler(rng, problem, ModeProposal(mixture), budget)
+    trial, mixture = sampler.adapt(), sampler.proposal.density
+    least_ess = LEAST_ESS / (4 if mixture.parameters else 1)
+    serves = trial.sample.ess >= least_ess and trial.unit_variance <= rival_variance(check)
     # Wide draws of the parameters see all of linear modes. Curved ones rest on the subset run.
     if serves and not series.is_linear:
         check = _grown(rng, problem, check)
@@ -148,7 +218,7 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
         if is_scattered and not series.is_linear:
             return _by_levels(rng, problem, check, budget)
         return None
-    estimate = _sampled(rng, mixture, method, budget)
+    estimate = _sampled(sampler, method)
     given = f"{len(series.parameters)} input{'s' * (len(series.parameters) > 1)}"
     how = f"linear given {given}" if series.is_linear else "nearly linear"
     estimate = replace(
@@ -159,12 +229,12 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
     )
     if errors_apart(check.pf, check.cov, estimate.pf, estimate.cov) > DISAGREEMENT:
         other = posterior_around(rng, check.pf, check.cov, 8)
-        return disagreeing(rng, estimate, check.pf, other, "subset simulation")
+        return disagreeing(estimate, check.pf, other, "subset simulation")
     note = f"A subset run gave {check.pf:.2g}, with a c.o.v. of {check.cov:.2g}."
     estimate = replace(estimate, notes=(*estimate.notes, note))
     if series.is_linear or check.cov <= USABLE_COV:
         return estimate
-    return unconfirmed(rng, estimate, cut_short=False)
+    return unconfirmed(estimate, cut_short=False)
 
 
 def _subset_check(rng: np.random.Generator, problem: Problem, draws: int) -> SubsetRun:
@@ -181,27 +251,14 @@ def _grown(rng: np.random.Generator, problem: Problem, check: SubsetRun) -> Subs
     return check
 
 
-def _adapted(
-    rng: np.random.Generator, mixture: Mixture, check: SubsetRun, budget: Budget
-) -> tuple[Mixture, bool]:
-    """After some trials, and whether the last of them did better than the subset run."""
-    problem = mixture.modes.problem
-    for _ in range(2 + len(mixture.parameters.axes) // 3 if mixture.parameters else 1):
-        size = int(min(_TRIAL_DRAWS, problem.remaining / 6 / mixture.cost))
-        before, trial = problem.n_evals, mixture.draw(rng, size, budget.chains).sample
-        mixture = mixture.refitted(trial)
-    rival = rival_variance(check)
-    is_better = trial.pf > 0 and (problem.n_evals - before) * trial.cov**2 <= rival
-    return mixture, is_better and trial.ess >= LEAST_ESS / (4 if mixture.parameters else 1)
-
-
 def _reaches(rng: np.random.Generator, mixture: Mixture, check: SubsetRun) -> bool:
     """Whether draws would come near all but a few of the failures that the subset run found."""
     if not len(check.sample) or (check.sample.g == UNDEFINED).any():
         return False
     size = int(min(_COMPARED, mixture.modes.problem.remaining / 6 / mixture.cost))
     some = check.sample.thinned(rng, size)
-    is_far = mixture.weights_at(rng, some.u) > _OUT_OF_REACH * check.pf
+    weights = mixture.weights_at(rng, some.u) * mixture.modes.problem.law.weights(some.u)
+    is_far = weights > _OUT_OF_REACH * check.pf
     return bool(some.weight[is_far].sum() <= _MOST_UNREACHED * check.pf)
 
 
@@ -209,21 +266,24 @@ def _by_levels(
     rng: np.random.Generator, problem: Problem, check: SubsetRun, budget: Budget
 ) -> Estimate:
     """Subset simulation with all that is left, which a search for design points would halve."""
-    problem.stage, probing = "subset simulation", STANDARD_NORMAL.probe_budget(problem)
-    kind = SubsetRuns(CHECK_SETTINGS, STANDARD_NORMAL, problem.limit_state)
+    problem.stage, probing = "subset simulation", probe_budget(problem)
+    kind = SubsetRuns(CHECK_SETTINGS, problem.limit_state)
     runs = planned_runs(rng, problem, kind, budget, probing, earlier=[check])
     note = "Subset simulation was chosen, since failure is spread over many strongly curved modes."
     estimate = replace(pool(rng, runs, CHECK_SETTINGS, budget), notes=(note,))
-    return STANDARD_NORMAL.probe(rng, problem, estimate, probing)
+    return probe(rng, problem, estimate, probing)
 
 
 def _first_mixture(rng: np.random.Generator, modes: Modes, check: SubsetRun) -> Mixture | None:
     series, origin, density = modes.series, np.zeros(modes.dim), None
+    law = modes.problem.law
+    axes = law.uneven_directions(modes.dim)
     if series.is_linear:
-        axes = (series.parameters[:, None] == np.arange(modes.dim)).astype(float)
+        own = series.parameters[series.parameters >= law.columns * bool(law.has_draws or len(axes))]
+        axes = np.vstack([axes, own[:, None] == np.arange(modes.dim)])
     else:
-        axes = shared_axes(rng, modes)
-    if len(axes):
+        axes = np.vstack([axes, shared_axes(rng, modes)])
+    if len(axes) or len(series.parameters):
         size = len(np.unique(check.sample.family))
         density = ParameterDensity.fitted(axes, check.sample.u, check.sample.weight, size)
         density = replace(density, wide_share=_FIRST_WIDE_SHARE)
@@ -248,37 +308,9 @@ def _rescaled(beta: Array, total: float) -> Array:
     return beta * np.exp(optimize.brentq(excess, -4, 2)) if excess(-4) > 0 > excess(2) else beta
 
 
-def _sampled(rng: np.random.Generator, mixture: Mixture, method: str, budget: Budget) -> Estimate:
-    problem, is_plane = mixture.modes.problem, mixture.modes.series.is_plane
-    start = problem.n_evals
-    problem.stage, rounds, wanted = "importance sampling", list[Drawn](), float(_FIRST_DRAWS)
-    while (size := int(min(wanted, problem.remaining / mixture.cost))) >= (
-        _LEAST_ROUND if rounds else 1
-    ):
-        rounds.append(mixture.draw(rng, size, budget.chains))
-        sizes = [each.sample.n_families for each in rounds]
-        sample = FailureSample.pooled([each.sample for each in rounds], sizes)
-        progress().estimated(sample.pf, sample.cov)
-        mixture, wanted = mixture.refitted(sample), 3.0 * sum(sizes)
-        if budget.target_cov is not None and (is_plane or trustworthy(sample)):
-            wanted = more_samples(sum(sizes), sample.cov, _AIM * budget.target_cov, 3.0)
-    undefined = float(np.average([each.undefined for each in rounds], weights=sizes))
-    if undefined > UNDEFINED_SHARE * sample.pf:
-        raise problem.undefined_at(max(rounds, key=lambda each: each.undefined).undefined_at)
-    # The weights of planes are bounded, so their variance can be believed.
-    sound = is_plane or trustworthy(sample)
-    estimate = weighted_estimate(
-        rng,
-        sample,
-        method,
-        problem.n_evals,
-        budget,
-        sound=sound,
-        unseen=UnseenError(),
-        evals_per_draw=(problem.n_evals - start) / sum(sizes),
-        always_k=False,
-    )
-    return replace(estimate, statistics=estimate.statistics | {"undefined_probability": undefined})
+def _sampled(sampler: ImportanceSampler, method: str) -> Estimate:
+    sampler.finish()
+    return sampler.estimate(method, always_k=False)
 
 
 def _design_points(mixture: Mixture) -> tuple[DesignPoint, ...]:

@@ -10,12 +10,19 @@ from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.progress import progress
-from pymc_reliability.estimators.input_law import InputLaw
+from pymc_reliability.estimators.enumeration import enumerated
 from pymc_reliability.estimators.method import Method
-from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
 
 # A point's g, weight, family and run.
 _NUMBERS_BESIDE_U = 4
+_MOST_EXTENSIONS = 3
+
+
+def too_few_for(method: Method, evals_per_row: int = 1) -> TooFewEvaluations:
+    return TooFewEvaluations(
+        f'max_evals is too small for method="{method.name}", which needs at least '
+        f"{method.min_evals * evals_per_row} evaluations for each estimate. Raise it."
+    )
 
 
 def solve(
@@ -23,28 +30,36 @@ def solve(
     limit_state: LimitState,
     method: Method,
     budget: Budget,
-    law: InputLaw = STANDARD_NORMAL,
 ) -> Estimate:
     """Estimate P(g ≤ 0). ``n_evals`` of the estimate never exceeds ``budget.max_evals``."""
     budget = method.with_cap(budget)
     problem = Problem(limit_state, budget.max_evals, budget.report)
     if problem.remaining < method.min_evals:
-        raise TooFewEvaluations(
-            f'max_evals is too small for method="{method.name}", which needs at least '
-            f"{method.min_evals * limit_state.most_evals_per_row} evaluations for each estimate. "
-            "Raise it."
-        )
+        raise too_few_for(method, limit_state.most_evals_per_row)
     require_memory(
         (rows := method.rows_held(budget)) * (limit_state.dim + _NUMBERS_BESIDE_U),
         f'method="{method.name}" would hold {rows:,.0f} points of {limit_state.dim:,} inputs',
         "Lower draws, chains or max_evals.",
     )
-    if (system := limit_state.system) is None:
-        estimate = method.run(rng, problem, law, budget)
-    else:
-        tolerance = method.design_point_tolerance if law.is_standard_normal else None
-        in_model_units = system.prepare(rng, problem, method.mode_scaling, tolerance)
-        estimate = in_model_units(method.run(rng, problem, law, budget))
+    scaling, tolerance = method.mode_scaling, method.design_point_tolerance
+    in_model_units = limit_state.system.prepare(rng, problem, scaling, tolerance)
+    estimate = _on_enough_draws(rng, problem, method, budget)
+    estimate = in_model_units(problem.law.concluded(rng, estimate, budget)).widened(rng)
     if estimate.found_failure:
         progress().estimated(estimate.pf, estimate.cov)
     return replace(estimate, n_evals=problem.n_evals)
+
+
+def _on_enough_draws(
+    rng: np.random.Generator, problem: Problem, method: Method, budget: Budget
+) -> Estimate:
+    """The method's estimate, made again while the law adds draws where too few carried it."""
+    if problem.dim == problem.law.columns and (rows := problem.law.every_draw()) is not None:
+        return enumerated(rng, problem, rows)
+    for _ in range(_MOST_EXTENSIONS):
+        before = problem.n_evals
+        estimate = method.run(rng, problem, budget)
+        affordable = problem.remaining > max(1.6 * (problem.n_evals - before), method.min_evals)
+        if not (affordable and problem.law.extend(rng, estimate, budget)):
+            return estimate
+    return method.run(rng, problem, budget)

@@ -8,11 +8,11 @@ import numpy as np
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.input_law import InputLaw, SubsetRuns
-from pymc_reliability.estimators.levels.planning import DEFAULT_DRAWS, planned_runs
+from pymc_reliability.estimators.levels.planning import DEFAULT_DRAWS, SubsetRuns, planned_runs
 from pymc_reliability.estimators.levels.pooling import SUBSET, pool
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.method import Method
+from pymc_reliability.estimators.probe import aim_roughly, probe, probe_budget
 from pymc_reliability.estimators.susi.robust import ScalingFails, robust_subset
 
 # A plain run has about this many levels, which decides if compiling g is worth while.
@@ -70,10 +70,9 @@ class Subset(LevelSettings, Method):
     stops_at_nan = True
     mode_scaling = "fine"
 
-    def run(
-        self, rng: np.random.Generator, problem: Problem, law: InputLaw, budget: Budget
-    ) -> Estimate:
-        probing = law.probe_budget(problem) if self.probe else 0
+    def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        aim_roughly(rng, problem, budget)
+        probing = probe_budget(problem) if self.probe else 0
         estimate, notes = None, []
         if self.robust:
             try:
@@ -82,10 +81,10 @@ class Subset(LevelSettings, Method):
                 notes = [f"Plain subset simulation replaced the robust kind: {reason}."]
         if estimate is None:
             problem.stage = "subset simulation"
-            kind = SubsetRuns(self, law, problem.limit_state)
+            kind = SubsetRuns(self, problem.limit_state)
             runs = planned_runs(rng, problem, kind, budget, probing)
             estimate = replace(pool(rng, runs, self, budget), notes=tuple(notes))
-        return law.probe(rng, problem, estimate, probing) if self.probe else estimate
+        return probe(rng, problem, estimate, probing) if self.probe else estimate
 
     @property
     def fixed_draws(self) -> int | None:

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.math import Argmax, Max, Min
 
@@ -89,11 +89,16 @@ def _margins_at(node: Apply) -> Iterator[_Margin]:
 class BranchMargins:
     """The margins of the branches between a function's ``draws`` and its ``value``, side by side.
 
-    Those that rest on a solver are left out, since following them would call it.
+    Those that rest on a solver are left out, since following them would call it. ``events`` are
+    further margins, at which a draw itself jumps.
     """
 
     def __init__(
-        self, inputs: Sequence[Variable], value: Variable, draws: Sequence[Variable]
+        self,
+        inputs: Sequence[Variable],
+        value: Variable,
+        draws: Sequence[Variable],
+        events: Sequence[Variable] = (),
     ) -> None:
         varying, ragged = dependents([value], inputs[:1])
         nodes, costly = list(toposort([value], blockers=draws)), set[Variable]()
@@ -123,6 +128,7 @@ class BranchMargins:
             for margin in _margins_at(node)
             if depends_on([margin.value], inputs[0])
         ]
+        self._margins += [_Margin(x) for x in events if costly.isdisjoint(ancestors([x]))]
 
     def __bool__(self) -> bool:
         return bool(self._margins)

@@ -20,11 +20,19 @@ class _Store(dict[Hashable, Any]):
 
 
 def cached[T](
-    model: pm.Model, key: Hashable, roots: Sequence[Variable], build: Callable[[], T]
+    model: pm.Model,
+    key: Hashable,
+    roots: Sequence[Variable],
+    build: Callable[[], T],
+    owner: object = None,
 ) -> T:
-    """``build()``, kept with the model until it grows or data change a shape under ``roots``."""
-    if not isinstance(store := vars(model).get("_pymc_reliability_cache"), _Store):
-        store = vars(model)["_pymc_reliability_cache"] = _Store()
+    """``build()``, kept with the model until it grows or data change a shape under ``roots``.
+
+    What holds only for some shorter-lived ``owner`` is kept with that instead.
+    """
+    home = vars(model if owner is None else owner)
+    if not isinstance(store := home.get("_pymc_reliability_cache"), _Store):
+        store = home["_pymc_reliability_cache"] = _Store()
     if key in store:
         watched, state, value = store[key]
         if state == _state(model, *watched):

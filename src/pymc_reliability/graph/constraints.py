@@ -14,7 +14,6 @@ from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import law_of
 from pymc_reliability.graph.lowering import Lowering
-from pymc_reliability.graph.observed import data_nodes
 
 # A transform that cuts off no more than lies beyond this score changes nothing that matters.
 _OUTERMOST_SCORE = 8.0
@@ -38,22 +37,23 @@ def outside_transform(transform: Any, x: Variable) -> Variable:
     return pt.isnan(transform.forward(x, *x.owner.inputs)).any()
 
 
-def refuse_constraints(model: pm.Model, used: set[Variable]) -> None:
+def refuse_constraints(model: pm.Model, used: set[Variable], weighed: bool = False) -> None:
+    """They are ``weighed`` if a likelihood has a term that rules out what they cut off."""
     for x in (x for x in model.root.free_RVs if x in used):
-        if (transform := own_transform(model, x)) is not None and _narrows(model, transform, x):
+        if (transform := own_transform(model, x)) is not None and _narrows(transform, x, weighed):
             raise InputError(
                 f"'{x.name}' has a transform ({transform.name}) that changes its prior. State the "
                 "constraint in the distribution itself, with pm.Truncated or pt.sort."
             )
 
 
-def _narrows(model: pm.Model, transform: Any, x: Variable) -> bool:
+def _narrows(transform: Any, x: Variable, weighed: bool) -> bool:
     parts = getattr(transform, "transform_list", [transform])
     found = law_of(x)
     unbounded = found is not None and found[0].support is Law.support
     if unbounded or any(isinstance(part, Ordered | SumTo1) for part in parts):
         return True
-    if data_nodes(model):  # the likelihood has a term for it
+    if weighed:
         return False
     lowering = Lowering()
     outside = lowering.lower(outside_transform(transform, x))

@@ -46,11 +46,11 @@ def discrete_states(lowering: Lowering, value: Variable) -> States:
             ]
         )
     )
-    unordered: dict[int, Array] = {}
+    unordered: dict[int, Array] = dict(lowering.cuts)
     ordered: dict[int, Array] = {}
     for draw in lowering.draws:
         x = lowering.lowered(draw.variable)
-        if not _is_discrete(draw, lowering):
+        if not has_states(draw, lowering):
             continue
         [block] = draw.blocks
         is_label = x in indices or isinstance(draw.variable.owner.op, _LABELS)
@@ -61,12 +61,17 @@ def discrete_states(lowering: Lowering, value: Variable) -> States:
     return States(np.array(list(found), dtype=int), tuple(found.values())) if found else NO_STATES
 
 
-def _is_discrete(draw: Draw, lowering: Lowering) -> bool:
-    x, op = draw.variable, draw.variable.owner.op
+def has_states(draw: Draw, lowering: Lowering) -> bool:
+    if not lowering.moved.get(x := draw.variable, True):
+        return False
+    op = x.owner.op
     if len(draw.blocks) != 1 or op.ndim_supp or prod(draw.blocks[0].shape) > _MOST_COLUMNS:
         return False
     has_atoms = not x.dtype.startswith("float") or isinstance(op, AtomicRV)
-    fixed = not any(is_random(each) or each in lowering.given for each in ancestors(x.owner.inputs))
+    fixed = not any(
+        is_random(each) or each in lowering.given or each in lowering.moved
+        for each in ancestors(x.owner.inputs)
+    )
     return has_atoms and fixed
 
 
@@ -80,7 +85,7 @@ def _cuts(lowering: Lowering, x: Variable, block: Block) -> Sequence[Array | Non
     def values(z: Array, elements: Array) -> Array:
         # Elements are independent, so one row can try a score for each of them.
         rank = np.arange(len(z)) - np.searchsorted(elements, elements)
-        u = np.zeros((rank.max(initial=0) + 1, block.columns.stop))
+        u = np.zeros((rank.max(initial=0) + 1, lowering.dim))
         u[rank, block.start + elements] = z
         return function.evaluate([u], "numpy")[0].reshape(len(u), size)[rank, elements]
 

@@ -5,7 +5,7 @@ from collections.abc import Container
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -106,7 +106,7 @@ class Extremes:
 
 def _is_view(node: Apply) -> bool:
     widens = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype == "float64"
-    return widens or isinstance(node.op, ViewOp | SpecifyShape)
+    return widens or isinstance(node.op, TypeCastingOp | SpecifyShape)
 
 
 def _shuffled(part: Variable, like: Variable, order: list[int | str]) -> Variable:

@@ -17,12 +17,14 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.random.basic import BernoulliRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.memory import require_memory
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.numpy_backend import evaluate
@@ -88,6 +90,13 @@ class Lowering:
         self._done: dict[Variable, Variable] = dict(replace or {})
         self.draws: list[Draw] = []
         self.inlined: dict[Apply, list[Variable]] = {}
+        # Variables that other coordinates have moved, and whether each still has its own columns.
+        self.moved: dict[Variable, bool] = {}
+        # For a column that is a state by itself, the scores at which that changes.
+        self.cuts: dict[int, Array] = {}
+        # For each Bernoulli event, a margin that is above 0 where it happens.
+        self.events: dict[Variable, Variable] = {}
+        self._moved_scores: Variable | None = None
         self._own_blocks: list[Block] = []
         self._examples = dict(examples or {})
 
@@ -209,14 +218,33 @@ class Lowering:
                 "broadcast. Give them matching lengths."
             ) from None
 
-    def normals(self, shape: tuple[int, ...]) -> Variable:
+    def stand_in(self, variable: Variable, expression: Variable) -> None:
+        """Take ``expression`` for a variable, whatever its own distribution and parents are."""
+        self._done[variable], self.moved[variable] = expression.astype(variable.dtype), False
+        self.draws.append(Draw(variable.name or self.name, variable, ()))
+
+    def lower_moved(
+        self, variables: Sequence[Variable], z: Variable, scores: Variable, by_column: bool
+    ) -> None:
+        """Lower ``variables`` from these ``scores``, which stand for ``z``, the first columns.
+
+        They are moved ``by_column`` if each score rises with its own column alone.
+        """
+        earlier, self._moved_scores = len(self.draws), scores
+        for x in variables:
+            self.lower(x)
+        self.moved |= {draw.variable: by_column for draw in self.draws[earlier:]}
+        self._moved_scores, self.scores = None, {Block("", 0, (self.dim,)): z}
+
+    def normals(self, shape: tuple[int, ...], name: str | None = None) -> Variable:
         """Fresh standard normals: the next unused columns of ``u``."""
-        block = Block(self.name, self.dim, shape)
+        block = Block(name or self.name, self.dim, shape)
         self.blocks.append(block)
         self._own_blocks.append(block)
         self.dim = block.columns.stop
         require_memory(100 * self.dim, f"'{self.name}' has shape {shape}", "Use fewer inputs.")
-        z = self.u[block.columns if shape else block.start]
+        source = self.u if self._moved_scores is None else self._moved_scores
+        z = source[block.columns if shape else block.start]
         if shape:
             z = pt.specify_shape(z.reshape(shape) if len(shape) > 1 else z, shape)
         self.scores[block] = z
@@ -275,7 +303,10 @@ def lower_random(op: Any, variable: Variable, lowering: Lowering) -> Variable:
         shape = lowering.draw_shape(variable, params)
         for parent in params:  # parents take their columns first
             lowering.lower(parent)
-        return lowering.at_score(law, params, lowering.normals(shape))
+        z = lowering.normals(shape)
+        if isinstance(op, BernoulliRV):
+            lowering.events[variable] = z + pt.ndtri_exp(pt.log(lowering.lower(params[0])))
+        return lowering.at_score(law, params, z)
     if isinstance(op, TruncatedRV):
         return _lower_truncated(variable, lowering)
     if isinstance(op, SymbolicRandomVariable):

@@ -14,9 +14,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState, SearchHints, System
-from pymc_reliability.core.series import Series
+from pymc_reliability.core.input_law import InputLaw
+from pymc_reliability.core.limit_state import LimitState, SearchHints
 from pymc_reliability.core.states import States
+from pymc_reliability.core.system import Elements, System
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_INPUTS
 from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
@@ -27,7 +28,8 @@ from pymc_reliability.graph.cache import cached, data_under
 from pymc_reliability.graph.check.comparison import Lowered
 from pymc_reliability.graph.check.watch import CheckedFunction, Watch
 from pymc_reliability.graph.constraints import refuse_constraints
-from pymc_reliability.graph.discrete_inputs import discrete_states
+from pymc_reliability.graph.coordinates import PRIOR, Coordinates
+from pymc_reliability.graph.discrete_inputs import discrete_states, has_states
 from pymc_reliability.graph.enclosures.interval_function import IntervalFunction
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.enclosures.rules import NoEnclosure
@@ -43,7 +45,8 @@ class ModelFunction:
     """``g(u, *given)``: the limit state, with the variables in ``given`` as further arguments.
 
     A given variable may be random, imprecise or ``pm.Data``; its own parents are ignored.
-    ``extras`` are other variables to bring into u, although g may not depend on them.
+    ``extras`` are other variables to bring into u, although g may not depend on them. The
+    ``coordinates`` take the first columns of u.
     """
 
     def __init__(
@@ -52,10 +55,13 @@ class ModelFunction:
         g: Variable,
         given: Sequence[Variable] = (),
         extras: Sequence[Variable] = (),
+        coordinates: Coordinates = PRIOR,
     ) -> None:
         self.name = g.name or "g"
-        self.given = list(given)
-        refuse_constraints(model, set(ancestors([g, *extras], blockers=given)) - set(given))
+        self.given, self.law = list(given), coordinates.law
+        extras, outside = [*extras, *coordinates.shown], {*given, *coordinates.variables}
+        upstream = set(ancestors([g, *extras], blockers=outside)) - set(given)
+        refuse_constraints(model, upstream - outside)
         shapes = [shape_of(x) for x in given]
         self.placeholders = [
             pt.tensor(x.name, dtype=x.dtype, shape=shape)
@@ -65,6 +71,7 @@ class ModelFunction:
             dict(zip(given, self.placeholders, strict=True)),
             {x: np.ones(x.type.shape, x.dtype) for x in self.placeholders},
         )
+        coordinates.apply(lowering, [g, *extras])
         value = lowering.lower(g).astype("float64")
         value = value.reshape(()) if value.ndim else value
         reached = [value, *(lowering.lower(x) for x in extras)]
@@ -86,13 +93,13 @@ class ModelFunction:
         self.batched: Batched = CheckedFunction(self.inputs, self.expression, source)
 
         # What a result shows: all that g is made from, short of calling a solver again.
-        upstream = set(ancestors([g, *extras], blockers=given)) - set(given)
         used = set(ancestors(reached)) - dependents(reached, self.inputs).ragged
-        named = [x for x in (*model.root.free_RVs, *model.root.deterministics) if x in upstream]
+        named = (*model.root.free_RVs, *model.root.deterministics, *coordinates.variables)
         self.variables: dict[str, Variable] = {
             x.name: lowered
             for x in named
-            if (lowered := lowering.lowered(x)) in used
+            if x in upstream
+            and (lowered := lowering.lowered(x)) in used
             and (x is not g or x in model.root.free_RVs)
             and not has_blackbox([lowered])
         }
@@ -146,13 +153,21 @@ class ModelFunction:
 
     @cached_property
     def branches(self) -> BranchMargins:
-        draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
-        return BranchMargins(self.inputs, self.value, draws)
+        lowering, read = self.lowering, set(ancestors([self.value]))
+        draws = {lowering.lowered(draw.variable): draw for draw in lowering.draws}
+        events = [
+            lowering.events[draw.variable]
+            for x, draw in draws.items()
+            if x in read and draw.variable in lowering.events and not has_states(draw, lowering)
+        ]
+        return BranchMargins(self.inputs, self.value, list(draws), events)
 
     @cached_property
     def series(self) -> SeriesGraph | None:
         valid = [requirement.holds for requirement in self._random_requirements]
-        return SeriesGraph.of(self.inputs, self.value, valid, self.lowering)
+        return SeriesGraph.of(
+            self.inputs, self.value, valid, self.lowering, self.law.columns * self.law.has_draws
+        )
 
     @cached_property
     def enclosure(self) -> IntervalFunction | None:
@@ -250,6 +265,10 @@ class GraphLimitState(LimitState):
     def dim(self) -> int:
         return self.function.dim
 
+    def at(self, value: float) -> "GraphLimitState":
+        """With another value of its one given variable."""
+        return replace(self, given=(np.asarray(value, self.given[0].dtype),))
+
     def _arguments(self, u: Array) -> list[Array]:
         pairs = zip(self.given, self.function.placeholders, strict=True)
         return [u, *(np.broadcast_to(v, (len(u), *x.type.shape)) for v, x in pairs)]
@@ -275,29 +294,35 @@ class GraphLimitState(LimitState):
         return replace(self, function=self.function.modes[index])
 
     @property
-    def system(self) -> System | None:
-        if (structure := self.function.structure) is None:
-            return None
-        return structure.system(self.margins, self.mode, self.function.calls_solver)
+    def law(self) -> InputLaw:
+        return self.function.law
 
     @property
-    def series(self) -> Series | None:
+    def system(self) -> System:
+        leaves = System(elements=self.elements)
+        if (structure := self.function.structure) is None:
+            return leaves
+        return structure.system(leaves, self.margins, self.mode, self.function.calls_solver)
+
+    def elements(self) -> Elements | None:
         graph = self.function.series
         if graph is None or len(self.function.states):
             return None
-        return graph.series(self._arguments, self.dim, self.backend)
+        return graph.elements(self, self._arguments, self.dim, self.backend)
 
     @property
     def hints(self) -> SearchHints:
         function = self.function
         branches = GraphBranches(function.branches, self._arguments, self.dim)
-        return replace(
-            super().hints,
+        # Interval arithmetic bounds the probability of standard normals alone.
+        is_enclosable = self.dim <= MOST_ENCLOSED_INPUTS and self.law.is_standard_normal
+        return SearchHints(
+            modes=self.system.lone_modes(),
             branches=branches if function.branches else None,
             states=function.states,
             cheap=function.is_cheap,
             least_within=self._least_within
-            if self.dim <= MOST_ENCLOSED_INPUTS and function.is_cheap and function.enclosure
+            if is_enclosable and function.is_cheap and function.enclosure
             else None,
         )
 
@@ -311,7 +336,8 @@ class GraphLimitState(LimitState):
     @property
     def in_process(self) -> bool:
         """A system with a solver keeps a ledger of its modes, which a worker's copy would lose."""
-        return self.function.structure is not None and self.function.calls_solver
+        keeps_ledger = self.function.structure is not None and self.function.calls_solver
+        return keeps_ledger or self.law.in_process
 
     def report_to(self, watch: Watch, failures: Iterable[Array] = ()) -> None:
         """For evaluations that ``watch`` may not see, as those in a worker."""
@@ -328,14 +354,19 @@ class GraphLimitState(LimitState):
 
 
 def model_function(
-    model: pm.Model, g: Variable, given: Sequence[Variable] = (), extras: Sequence[Variable] = ()
+    model: pm.Model,
+    g: Variable,
+    given: Sequence[Variable] = (),
+    extras: Sequence[Variable] = (),
+    coordinates: Coordinates = PRIOR,
 ) -> ModelFunction:
     """The model's :class:`ModelFunction`, built once and checked against the present data."""
     function = cached(
         model,
         (ModelFunction, g, tuple(given), tuple(extras)),
         [g, *extras],
-        lambda: ModelFunction(model, g, given, extras),
+        lambda: ModelFunction(model, g, given, extras, coordinates),
+        coordinates.home,
     )
     function.check_parameters()
     return function

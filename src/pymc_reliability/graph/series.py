@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from pytensor.tensor.math import Max, Min
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.series import Series
+from pymc_reliability.core.system import Elements
 from pymc_reliability.graph.backends.batched import Backend, Batched
 from pymc_reliability.graph.branches import BranchMargins
 from pymc_reliability.graph.extremes import LEAST, Extremes
@@ -53,8 +53,12 @@ class SeriesGraph:
         value: Variable,
         valid: Sequence[Variable],
         lowering: Lowering,
+        held: int,
     ) -> "SeriesGraph | None":
-        """None unless the modes are free of solvers, and are planes or have no branches."""
+        """None unless the modes are free of solvers, and are planes or have no branches.
+
+        The first ``held`` columns are parameters that need no density of their own.
+        """
         ops = list(operations([value]))
         if not any(isinstance(op, Max | Min) for op in ops) or any(map(runs_users_code, ops)):
             return None
@@ -75,7 +79,8 @@ class SeriesGraph:
         if lowering.dim < _LEAST_INPUTS or BranchMargins(inputs, whole, draws):
             return None
         columns = np.concatenate([np.arange(lowering.dim)[block.columns] for block in others])
-        if len(columns) <= min(_MOST_PARAMETERS, lowering.dim - _LEAST_INPUTS):
+        columns = columns[columns >= held]
+        if len(columns) <= min(_MOST_PARAMETERS, lowering.dim - held - _LEAST_INPUTS):
             return cls(inputs, parts, valid, True, columns)
         return cls(inputs, parts, valid, False, columns[:0])
 
@@ -90,7 +95,13 @@ class SeriesGraph:
         except Exception:  # PyTensor raises errors of many kinds
             return None
 
-    def series(self, arguments: Arguments, dim: int, backend: Backend | None) -> Series | None:
+    def elements(
+        self,
+        whole: Callable[[Array], Array],
+        arguments: Arguments,
+        dim: int,
+        backend: Backend | None,
+    ) -> Elements | None:
         """``arguments`` gives the graph's inputs for rows of u."""
 
         def margins(u: Array) -> Array:
@@ -104,8 +115,9 @@ class SeriesGraph:
             value, slope = chosen.evaluate([*arguments(u), weights])
             return value, slope
 
-        return Series(
+        return Elements(
             margins,
+            whole,
             lambda: None if self._chosen is None else partial(slopes, self._chosen),
             np.ones(count, dtype=bool),
             self._is_linear,

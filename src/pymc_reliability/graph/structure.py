@@ -10,7 +10,8 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState, System
+from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.system import System
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,13 @@ class Structure(ABC):
 
     @abstractmethod
     def system(
-        self, margins: Callable[[Array], Array], mode: Callable[[int], LimitState], costly: bool
+        self,
+        leaves: System,
+        margins: Callable[[Array], Array],
+        mode: Callable[[int], LimitState],
+        costly: bool,
     ) -> System:
-        """The system as estimators take it. Its modes are ``costly`` if they call a solver."""
+        """``leaves`` under these gates. Its modes are ``costly`` if they call a solver."""
 
 
 @singledispatch

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from pymc_reliability.estimators.cross_check import PROBE_RATIO
+from pymc_reliability.estimators.probe import PROBE_RATIO
 from pymc_reliability.estimators.weighting.weights import (
     LARGEST_WEIGHT_LIMIT,
     LEAST_ESS,

@@ -12,6 +12,9 @@ from pymc_reliability.core.arrays import TINY
 from pymc_reliability.results.moments import moments_of
 from pymc_reliability.results.tree import weighted_sample
 
+# The names of the columns of u that stand for a posterior as a whole, and for no one input.
+POSTERIOR_COLUMNS = ("posterior score", "posterior mode", "posterior draw")
+
 
 def excesses(node: xr.DataTree) -> xr.Dataset | None:
     """By input, the signed ``excess`` of the mean square, its ``se`` and the mean ``shift``.
@@ -49,7 +52,8 @@ def _given_data(inputs: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
     own = _as_excesses(parameters).rename(parameter="input")
     factor = float(parameters["joint"]) / max(float(abs(own["excess"]).sum()), TINY)
     own = own.assign(excess=factor * abs(own["excess"]), se=factor * own["se"])
-    others = ~inputs["input"].isin([*own["input"].values, "posterior draw"])
+    others = ~inputs["input"].isin(own["input"].values)
+    others &= [not label.startswith(POSTERIOR_COLUMNS) for label in inputs["input"].values]
     both = xr.concat([inputs.isel(input=others), own], "input")
     return both.assign(reducible=both["input"].isin(own["input"]))
 

@@ -1,7 +1,7 @@
 """Step methods that sample a model given g ≤ threshold."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,20 +13,13 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_reliability.analyses.calibration.data.failure_fit import fitted_proposal
-from pymc_reliability.analyses.calibration.data.likelihood import conditioned_model
-from pymc_reliability.analyses.calibration.data.moves import Preconditioned
-from pymc_reliability.analyses.calibration.data.posterior_law import conditioned, solve_given_data
-from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
-from pymc_reliability.analyses.calibration.given_data import needs_gradients
-from pymc_reliability.analyses.calibration.gradients.bridged import BridgedPosterior
-from pymc_reliability.analyses.calibration.gradients.nuts import sampled
-from pymc_reliability.analyses.calibration.gradients.unconstrained import unconstrained_model
+from pymc_reliability.analyses.calibration.coordinates.spaces import AtObservations, Whitened
+from pymc_reliability.analyses.calibration.coordinates.whitening import Whitening
+from pymc_reliability.analyses.calibration.evidence import GivenData
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array, resample
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError, ReliabilityError
 from pymc_reliability.estimators.auto import Auto
@@ -36,32 +29,13 @@ from pymc_reliability.estimators.solve import solve
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model
-from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction, model_function
+from pymc_reliability.graph.model_function import ModelFunction, model_function
 from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.solvers.evaluator import Evaluator
-from pymc_reliability.step_methods.on_gradients import SplitMoves
+from pymc_reliability.step_methods.given_data import SplitMoves
 
 # A start needs only a rough sample of the failures.
 _SEARCH = Budget(target_cov=0.3, max_evals=20_000)
-
-
-@dataclass(frozen=True)
-class _Shifted(LimitState):
-    """g − threshold, read from the leading columns of a u that has ``columns``."""
-
-    inner: GraphLimitState
-    threshold: float
-    columns: int
-
-    @property
-    def dim(self) -> int:
-        return self.columns
-
-    def __call__(self, u: Array) -> Array:
-        return self.inner(u[:, : self.inner.dim]) - self.threshold
-
-    def describe(self, u: Array) -> str:
-        return self.inner.describe(u[: self.inner.dim])
 
 
 class _Moves(NamedTuple):
@@ -135,11 +109,15 @@ class KernelStep(BlockedStep):
         self.threshold = float(threshold)
 
         build = _given_data if data_nodes(model) else _without_data
-        if data_nodes(model) and needs_gradients(model, g, model.free_RVs):
-            build = _on_gradients
         # Each chain picks one of the starts with its own generator, so a fixed seed is harmless.
         with Evaluator():  # the search goes far out, where a solver may fail without harm
-            self._moves = build(np.random.default_rng(0), model, g, self.threshold, self.name)
+            self._moves = build(
+                np.random.default_rng(0),
+                model,
+                _margin(g, self.threshold),
+                self.threshold,
+                self.name,
+            )
         self._tunes = tune
         self.setup_chain(get_random_generator(rng), 0, 0)
 
@@ -205,78 +183,60 @@ class _Values:
         return {name: np.asarray(x[0]) for name, x in zip(self._names, rows, strict=True)}
 
 
-def _point_of(model: pm.Model, limit_state: GraphLimitState) -> Callable[[Array], dict[str, Array]]:
-    limit_state.report_to(Watch())
-    values = _Values(model, limit_state.function, model.free_RVs)
-    return lambda u: values(u, *(x[None] for x in limit_state.given))
+def _margin(g: Variable, threshold: float) -> Variable:
+    if not threshold:
+        return g
+    margin = g - threshold
+    margin.name = g.name
+    return margin
 
 
 def _without_data(
     rng: np.random.Generator, model: pm.Model, g: Variable, threshold: float, kernel: str
 ) -> _Moves:
-    own = model_function(model, g)
+    own = model_function(model, g, coordinates=AtObservations(model))
     if not own.dim:
         raise InputError(f"The limit state '{own.name}' does not depend on any random variable.")
-    whole = model_function(model, g, extras=model.free_RVs)
-    shifted = _Shifted(own.limit_state(), threshold, own.dim)
-    starts = _starts(rng, own.name, threshold, solve(rng, shifted, Auto(), _SEARCH).sample)
+    whole = model_function(model, g, (), model.free_RVs, AtObservations(model)).limit_state()
+    whole.report_to(Watch())
+    starts = _starts(
+        rng, own.name, threshold, solve(rng, own.limit_state(), Auto(), _SEARCH).sample
+    )
     spread = np.full(whole.dim, np.inf)  # inputs that g ignores take the widest step
     spread[: own.dim] = kernels.spread_of(starts.u, 50)
-    target = Below(Problem(replace(shifted, columns=whole.dim)), 0.0)
-    return _Moves(
-        _point_of(model, whole.limit_state()), kernels.KERNELS[kernel], target, starts, spread
-    )
+    point = _Values(model, whole.function, model.free_RVs)
+    return _Moves(point, kernels.KERNELS[kernel], Below(Problem(whole), 0.0), starts, spread)
 
 
 def _given_data(
     rng: np.random.Generator, model: pm.Model, g: Variable, threshold: float, kernel: str
 ) -> _Moves:
-    """The prior would propose almost nothing that the data accept, so a fitted mixture does."""
-    limit_state, likelihood = conditioned_model(model, g, model.free_RVs).bind()
-    shifted = _Shifted(limit_state, threshold, limit_state.dim)
-    updated = conditioned(rng, shifted.dim, likelihood, Auto(), _SEARCH)
-    estimate, law = solve_given_data(rng, shifted, updated, Auto(), _SEARCH)
-    sample = estimate.sample
-    u, margins = _starts(rng, limit_state.function.name, threshold, sample)
-    proposal = fitted_proposal(rng, law.updated, sample.u, sample.weight, sample.n_families)
-    target = replace(law.updated.target, proposal=proposal, problem=Problem(shifted), threshold=0.0)
-    moves = Preconditioned(kernels.KERNELS[kernel], proposal)
-    starts = Chains(u, target.values(u, margins))
-    return _Moves(_point_of(model, limit_state), moves, target, starts, np.ones(limit_state.dim))
-
-
-def _on_gradients(
-    rng: np.random.Generator, model: pm.Model, g: Variable, threshold: float, kernel: str
-) -> _Moves:
-    """Rows hold the standard normals of the variables that need no fitting, and then θ."""
-    fitted = unconstrained_model(model, [g, *model.free_RVs])
-    others = [x for x in model.free_RVs if x not in fitted.variables]
-    session = Session.for_search(model, g - threshold, _SEARCH)
+    """The prior would propose almost nothing that the data accept, so the fit moves θ."""
+    session = Session.for_search(model, g, _SEARCH)
+    session.extras = model.free_RVs
     with session:
-        posterior = BridgedPosterior(session, fitted, sampled(rng, fitted, 4, session.charge))
-        found = posterior.estimate()
-    function = GraphDrawFunction.of(model, session.g, fitted.given, (), None, extras=others)
-    values, own = _Values(model, function.function, others), function.dim
-
-    def inputs(u: Array) -> list[Array]:
-        return [u[:, :own], *function.with_data(fitted.constrained(u[:, own:]), len(u))]
-
-    limit_state = FunctionLimitState(
-        lambda u: function.function.batched(*inputs(u))[0], own + fitted.dim
-    )
-    sample = found.average.estimate.sample
-    u, margins = _starts(rng, g.name or "g", threshold, sample)
-    unread = rng.standard_normal((len(u), own - found.function.dim))
-    starts = Chains(
-        np.hstack([u[:, :-1], unread, found.draws.thetas[found.average.draws_of(u)]]), margins
-    )
-    moves = SplitMoves(kernels.KERNELS[kernel], posterior.moves, limit_state, own)
+        if not isinstance(evidence := session.evidence, GivenData):
+            if not evidence.coordinates.law.is_standard_normal:
+                raise InputError(
+                    "The model has neither a gradient nor a CDF for each prior, so this step "
+                    "method cannot move it. Give each prior a CDF."
+                )
+            return _without_data(rng, model, g, threshold, kernel)
+        sample = session.solve(session.limit_state(session.function()), session.max_evals).sample
+    fit, whitening = evidence.fit, evidence.coordinates.whitening
+    layout = Whitening.identity(whitening.size, whitening.basis)
+    function = model_function(model, g, (), model.free_RVs, Whitened(model, fit.space, layout))
+    rows = np.hstack([whitening.moved(sample.u), sample.u[:, evidence.coordinates.law.columns :]])
+    starts = _starts(rng, function.name, threshold, replace(sample, u=rows))
+    proposer = fit.proposer(rng, kernels.KERNELS[kernel], layout.scores(rows), sample.weight)
+    moves = SplitMoves(kernels.KERNELS[kernel], proposer, layout, function.limit_state())
+    values = _Values(model, function, [x for x in model.free_RVs if x not in fit.stored])
     return _Moves(
-        lambda u: values(*inputs(u)) | fitted.split(u[0, own:]),
+        lambda u: values(u) | fit.as_stored(layout.scores(u)[0]),
         moves,
         moves,
         starts,
-        np.ones(limit_state.dim),
+        np.ones(function.dim),
     )
 
 

@@ -42,7 +42,7 @@ class Candidates:
         def possible(error: float) -> tuple[Pessimistic, FailureSample]:
             limit_state = Pessimistic(target.limit_state, stand_in, error)
             budget = Budget(chains=1, max_evals=evaluations, fill=True)
-            sample = solve(rng, limit_state, Importance(), budget, target.law).sample
+            sample = solve(rng, limit_state, Importance(), budget).sample
             return limit_state, sample.thinned(rng, _MOST_CANDIDATES)
 
         _, wide = possible(_WIDE_ERROR)

@@ -28,7 +28,7 @@ def survey_arguments(
 
     def points_at(rows: Array) -> dict[Surrogate, Array]:
         with stand_in.watching() as seen:
-            limit_state(domain.at(rows))
+            limit_state(rows)
         return {surrogate: np.concatenate(each) for surrogate, each in seen.items()}
 
     surveyed = points_at(normals)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import Derived, LimitState, SearchHints
+from pymc_reliability.core.system import ONE_MODE, System
 from pymc_reliability.solvers.surrogates.stand_in import StandIn
 from pymc_reliability.solvers.surrogates.surrogate import Part, Surrogate
 
@@ -67,6 +68,10 @@ class Pessimistic(Derived):
                 values.append(self.inner(np.tile(u, (len(group), 1))))
         least = np.concatenate(values).reshape(len(cases), len(u)).min(axis=0)
         return np.where(np.isnan(least), -1.0, least)
+
+    @property
+    def system(self) -> System:
+        return ONE_MODE  # its modes are among the hints
 
     @property
     def hints(self) -> SearchHints:

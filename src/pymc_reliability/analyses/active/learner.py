@@ -121,7 +121,7 @@ class Learner:
         for scale in (1.0, 0.5, 0.2):
             if size := min(size, self._rows_left):
                 normals = scale * first_design(self._rng, domain.dim, max(size, 2))[:size]
-                self._true_g(domain, "design", domain.at(normals), batch_size=size)
+                self._true_g(domain, "design", normals, batch_size=size)
             if all(
                 sum(not np.isnan(x.outputs).any() for x in each.calls) > 2 for each in surrogates
             ):

@@ -42,10 +42,10 @@ class Lead:
             return False
         target, ends = self.target, failures[rng.integers(len(failures), size=30)]
         shares = np.linspace(0.08, 0.92, 8)[:, None, None]
-        line = shares * ends + (1 - shares) * target.at(self.normals) - target.centre
+        line = shares * ends + (1 - shares) * self.normals
         # The path bows outward, since a region may curve around the medians.
         paths = np.concatenate([line, line * (1 + 1.2 * shares * (1 - shares))], axis=1)
-        g = target.limit_state(target.centre + paths.reshape(-1, target.dim))
+        g = target.limit_state(paths.reshape(-1, target.dim))
         return bool(np.any(np.all(~(g > 0).reshape(paths.shape[:2]), axis=0)))
 
     def follow(self, rng: np.random.Generator, stand_in: StandIn, size: int, true_g: TrueG) -> None:
@@ -57,11 +57,11 @@ class Lead:
         )
         steps = rng.uniform(0.03, 0.4 * 0.85**self.setbacks, len(turns))
         trials = radius * (1 - steps[:, None]) * directions
-        doubt = Doubt.at(stand_in, target.limit_state, target.at(trials))
+        doubt = Doubt.at(stand_in, target.limit_state, trials)
         # The surrogate has just been wrong here, so its confidence counts for little.
         chance = ndtr(np.where(doubt.outcome == SAFE, -1, 1) * np.minimum(doubt.margin, 6) / 2.5)
         trials = trials[np.argsort(-chance * steps)[:size]]
-        if len(failed := trials[true_g(target.at(trials)) <= 0]):
+        if len(failed := trials[true_g(trials) <= 0]):
             self.normals, self.setbacks = failed[np.argmin(np.sum(failed**2, axis=1))], 0
         else:
             self.setbacks += min(size, _PATIENCE // 2)
@@ -90,11 +90,11 @@ class Probing:
         directions = unit(rng.standard_normal((_CHOICES + size, target.dim)))
         reach = beta * max(np.sqrt(target.dim) / _PROBED_DEPTH, 1.1)
         normals = reach * rng.uniform(0.75, 1.25, (len(directions), 1)) * directions
-        is_safe = target.limit_state(target.at(normals)) > 0
+        is_safe = target.limit_state(normals) > 0
         rows = np.flatnonzero(is_safe) if is_safe.sum() >= size else np.arange(len(normals))
         earlier = self._directions.get(target.dim, directions[:0])
         rows = rows[_spread_apart(directions[rows], earlier, size)]
-        surprising = rows[(true_g(target.at(normals[rows])) <= 0) & is_safe[rows]]
+        surprising = rows[(true_g(normals[rows]) <= 0) & is_safe[rows]]
         self._directions[target.dim] = np.vstack([earlier, directions[rows]])
         self.count += len(rows)
         self.clean = 0 if len(surprising) else self.clean + len(rows)

@@ -8,8 +8,6 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
-from pymc_reliability.estimators.input_law import InputLaw
-from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
 
 # Estimates within this factor of each other are taken to be of one probability.
 _ALIKE = 1.3
@@ -19,24 +17,15 @@ _GUIDING_FAILURES = 48
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """P(g ≤ 0) where u has this ``law``, which is roughly ``centre`` + ``root`` @ normals.
-
-    ``failures`` are a few from an estimate, ``pf``, on an earlier surrogate.
-    """
+    """P(g ≤ 0). ``failures`` are a few from an estimate, ``pf``, on an earlier surrogate."""
 
     limit_state: LimitState
-    law: InputLaw = STANDARD_NORMAL
-    centre: Array | float = 0.0
-    root: Array | None = None
     pf: float = np.nan
     failures: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @property
     def dim(self) -> int:
         return self.limit_state.dim
-
-    def at(self, normals: Array) -> Array:
-        return self.centre + (normals if self.root is None else normals @ self.root.T)
 
     def estimated_as(self, rng: np.random.Generator, estimate: Estimate) -> "Target":
         failures = estimate.sample.thinned(rng, _GUIDING_FAILURES).u

@@ -10,6 +10,7 @@ from scipy import stats
 
 from pymc_reliability.analyses.active.learner import Learner, Pursuit
 from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.doubt import DECADES_OF_DOUBT
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
@@ -19,8 +20,6 @@ _LEVELS = (np.arange(400) + 0.5) / 400
 _LEAST_ERROR = 0.005
 # The error of the candidates' own weights, which a correction rests on.
 _CANDIDATES_COV = 0.04
-# Half of an unconfirmed posterior is moved up, by as many as this number of decades.
-_DECADES_OF_DOUBT = 3.0
 # With no failure seen, pf could be as large as some dozens of plain draws would leave possible.
 _LARGEST_UNSEEN = 0.1
 # After a surprise, so many probes without another are needed.
@@ -119,7 +118,7 @@ class Verdict:
         if not self.met_failure:
             logs += np.maximum(doubts, 0) * np.maximum(np.log(_LARGEST_UNSEEN) - logs, 0)
         elif not self.is_confirmed:
-            logs += np.maximum(doubts, 0) * _DECADES_OF_DOUBT * np.log(10)
+            logs += np.maximum(doubts, 0) * DECADES_OF_DOUBT * np.log(10)
         found = np.where(draws > TINY, np.exp(np.minimum(logs, 0.0)), draws)
         ranks = np.argsort(np.argsort(draws, axis=1, kind="stable"), axis=1)
         return np.take_along_axis(np.sort(found, axis=1), ranks, axis=1)

@@ -1,1 +1,1 @@
-"""pf given data, and over the draws of a posterior."""
+"""Evidence: data and posteriors, as a change of coordinates and a law for what it leaves over."""

@@ -1,8 +1,7 @@
 """pf as a function of one input's value."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,11 @@ from pymc_reliability.analyses.curves.tracing.budget import (
     curve_budget,
     from_nodes,
 )
-from pymc_reliability.analyses.curves.tracing.held_input import HeldInput, hold_input
+from pymc_reliability.analyses.curves.tracing.held_input import (
+    HeldInput,
+    hold_input,
+    refuse_calibrated_source,
+)
 from pymc_reliability.analyses.curves.tracing.susi_curve import susi
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
@@ -31,7 +34,7 @@ from pymc_reliability.estimators.susi.family import Family
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.lookup import find_model, find_variable
-from pymc_reliability.graph.model_function import GraphLimitState
+from pymc_reliability.graph.model_function import ModelFunction
 
 # The default span leaves out a probability of 1e-12 on either side.
 _SPAN_SCORE = 7.0
@@ -44,6 +47,8 @@ def pf_curve(
     given: Variable | str,
     span: Sequence[float] | None = None,
     p_min: float = P_MIN,
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -77,6 +82,8 @@ def pf_curve(
         As in ``estimate``, for every node.
     model, random_seed, chains, cores, progressbar, executor, checkpoint, backend
         As in ``estimate``.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -108,33 +115,45 @@ def pf_curve(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
         options={"p_min": p_min},
     )
-    session.refuse_data("pf_curve")
     held = hold_input(session.model, session.g, variable)
     ends = _as_span(span, held)
     session.options |= {"given": held.name, "span": ends}
-    member = partial(_member, session.limit_state(held.function, ends[0]))
-    family = Family(member, ends, held.name, held.integer)
+
+    def family() -> Family:
+        return Family(
+            session.limit_state(held_function(), ends[0]).at, ends, held.name, held.integer
+        )
+
+    @cache
+    def held_function() -> ModelFunction:
+        session.refuse_varying(held.whole)
+        refuse_calibrated_source(held, session.evidence.coordinates.variables)
+        return session.function(held.g, [held.scalar])
 
     def analysis() -> CurveEstimate:
         if (settings := session.method.level_settings) is None:
             mass = held.law and partial(_mass, *held.law)
-            return from_nodes(session, family, p_min, target_cov != "auto", mass)
+            return from_nodes(session, family(), p_min, target_cov != "auto", mass)
         if settings.robust:
             raise InputError(
                 'Subset(robust=True) gives one pf, not a curve. Use method="auto", which also '
                 "looks for regions by widening the inputs."
             )
-        return susi(session.rng, family, settings, curve_budget(session), p_min)
+        return susi(session.rng, family(), settings, curve_budget(session), p_min)
 
-    estimate = session.run(analysis, lambda: _over_span(session, held, ends), CURVE_TARGETS)
+    estimate = session.run(
+        analysis, lambda: _over_span(session, held_function(), held.integer, ends), CURVE_TARGETS
+    )
     notes = list(estimate.notes)
     if held.children:
         notes.append(f"The distribution of {', '.join(held.children)} follows {held.name}.")
     return session.finish(
         curve_groups(session.rng, estimate, held.name, session.n_evals),
-        f"The probability that {held.function.name} ≤ 0, given the value of {held.name}.",
+        f"The probability that {held.g.name or 'g'} ≤ 0, given the value of {held.name}.",
         estimate.warnings,
         notes,
         method_used=estimate.method,
@@ -142,17 +161,15 @@ def pf_curve(
     )
 
 
-def _member(limit_state: GraphLimitState, y: float) -> GraphLimitState:
-    return replace(limit_state, given=(np.asarray(y, limit_state.given[0].dtype),))
-
-
-def _over_span(session: Session, held: HeldInput, ends: tuple[float, float]) -> OverRanges:
+def _over_span(
+    session: Session, function: ModelFunction, integer: bool, ends: tuple[float, float]
+) -> OverRanges:
     def g(u: Array, y: Array) -> Array:
-        [placeholder] = held.function.placeholders
-        values = (y.round() if held.integer else y)[:, 0].astype(placeholder.dtype)
-        return held.function.batched(u, values, backend=session.backend)[0]
+        [placeholder] = function.placeholders
+        values = (y.round() if integer else y)[:, 0].astype(placeholder.dtype)
+        return function.batched(u, values, backend=session.backend)[0]
 
-    return OverRanges(g, held.function.dim, np.array(ends[:1]), np.array(ends[1:]))
+    return OverRanges(g, function.dim, function.law, np.array(ends[:1]), np.array(ends[1:]))
 
 
 def _mass(law: Law, params: list[Array], cuts: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pytensor.graph import Variable
 
@@ -14,21 +15,22 @@ from pymc_reliability.analyses.curves.groups import curve_groups
 from pymc_reliability.analyses.curves.tracing.budget import (
     CURVE_TARGETS,
     P_MIN,
+    cov_limit,
     curve_budget,
     from_nodes,
 )
-from pymc_reliability.analyses.curves.tracing.tail_runs import tail_curve, tail_family
+from pymc_reliability.analyses.curves.tracing.tail_runs import tail_curve
+from pymc_reliability.analyses.curves.tracing.tail_stages import tail_in_stages
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.checks import check_fraction
-from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.levels.settings import LevelSettings
+from pymc_reliability.estimators.susi.family import Family
 from pymc_reliability.graph.backends.batched import Backend
-from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.graph.cache import cached
+from pymc_reliability.graph.model_function import GraphLimitState
 
-# With fewer evaluations left, estimates at a series of values would be too rough to help.
-_LEAST_NODE_BUDGET = 20_000
 # Enough for one small run to show the range of values.
 _SCOUTING_EVALS = 5000
 
@@ -39,6 +41,8 @@ def tail_cdf(
     *,
     p_min: float = P_MIN,
     tail: Literal["lower", "upper"] = "lower",
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -57,8 +61,8 @@ def tail_cdf(
     x : TensorVariable or str
         A scalar variable of the model, such as a capacity, or its name.
     method : str or settings object
-        ``"auto"``, ``"subset"`` and ``pmr.Subset(...)`` read the whole tail from the samples of
-        subset simulation. Any other method of ``estimate`` is run at a series of values.
+        ``"subset"`` and ``pmr.Subset(...)`` read the whole tail from the samples of subset
+        simulation. Any other method of ``estimate`` is run at a series of values.
     p_min : float
         How far to follow the tail. Keep it below a twentieth of the least pf that you will
         work out from the result.
@@ -67,10 +71,12 @@ def tail_cdf(
     max_evals : int, optional
         A strict cap for the whole tail.
     target_cov : float, None or "auto"
-        The c.o.v. to reach at ``p_min``. ``"auto"`` makes ``chains`` runs, and ``None`` spends
-        the cap.
+        As in ``estimate``, at each of those values. For subset simulation it is the c.o.v. to
+        reach at ``p_min``, and ``"auto"`` makes ``chains`` runs.
     model, random_seed, chains, cores, progressbar, executor, checkpoint, backend
         As in ``estimate``.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -103,13 +109,16 @@ def tail_cdf(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
         options={"p_min": p_min, "tail": tail},
     )
-    session.refuse_data("tail_cdf")
-    limit_state = session.limit_state(model_function(session.model, session.g))
     name, sign = session.g.name or "x", 1 if tail == "lower" else -1
-    analysis = partial(_falling, session, limit_state, sign, name, p_min, target_cov != "auto")
-    estimate = session.run(analysis, lambda: limit_state, CURVE_TARGETS)
+    with session:
+        limit_state = _margin(session, sign)
+        family = Family(limit_state.at, (-np.inf, np.inf), name, sign=-sign)
+        analysis = partial(_falling, session, family, p_min, target_cov != "auto")
+        estimate = session.run(analysis, lambda: limit_state, CURVE_TARGETS)
     if tail == "lower":
         estimate = replace(estimate, curve=estimate.curve.mirrored())
     return session.finish(
@@ -122,38 +131,41 @@ def tail_cdf(
     )
 
 
+def _margin(session: Session, sign: int) -> GraphLimitState:
+    """How far x is from a level, written in the graph so that its branches and modes are kept."""
+
+    def build() -> tuple[Variable, Variable]:
+        level = pytensor.shared(np.zeros(()))
+        margin = session.g - level if sign > 0 else level - session.g
+        margin.name = session.g.name
+        return margin, level
+
+    margin, level = cached(session.model, (_margin, session.g, sign), [session.g], build)
+    return session.limit_state(session.function(margin, [level]), 0.0)
+
+
 def _falling(
-    session: Session, x: LimitState, sign: int, name: str, p_min: float, explicit_target: bool
+    session: Session, family: Family, p_min: float, explicit_target: bool
 ) -> CurveEstimate:
-    settings = session.method.level_settings
-    if settings is not None and settings.robust:
-        raise InputError(
-            'Subset(robust=True) gives one pf, not a tail. Use method="importance", which also '
-            "looks for regions by widening the inputs."
-        )
-    budget = curve_budget(session)
-    cap = budget.max_evals or 0
-    # Active learning needs an estimate of its own at each value that it is to aim at.
-    if settings is not None or (session.method.leaves_choice and not session.is_learning):
+    method, budget = session.method, curve_budget(session)
+    if (settings := method.level_settings) is not None:
+        if settings.robust:
+            raise InputError(
+                'Subset(robust=True) gives one pf, not a tail. Use method="importance", which also '
+                "looks for regions by widening the inputs."
+            )
         budget = budget if explicit_target else replace(budget, target_cov=None)
-        estimate = tail_curve(
-            session.rng, x, sign, name, settings or LevelSettings(), budget, p_min
-        )
-        missed = {"missed_region", "runs_disagree"} & {each.status for each in estimate.warnings}
-        left = cap - session.n_evals
-        if settings is not None or not missed or left < _LEAST_NODE_BUDGET:
-            return estimate
-        note = "Subset simulation missed part of the tail, so each node was estimated by itself."
-    else:
-        eval_budget = min(cap // 5, _SCOUTING_EVALS)
-        scouting = replace(budget, chains=1, max_evals=eval_budget, target_cov=None, fill=False)
-        estimate = tail_curve(
-            session.rng, x, sign, name, LevelSettings(probe=False), scouting, p_min
-        )
-        note = "A small run of subset simulation chose the range of values."
-    start, end = estimate.curve.y[[0, -1]]
-    family = tail_family(x, sign, name, (start, end))
+        return tail_curve(session.rng, family, settings, budget, p_min)
+    if method.supports_calibration:  # and so gives g at each of its failures
+        return tail_in_stages(session, family, budget, p_min, cov_limit(session, explicit_target))
+    eval_budget = min((budget.max_evals or 0) // 5, _SCOUTING_EVALS)
+    scouting = replace(budget, chains=1, max_evals=eval_budget, target_cov=None, fill=False)
+    start, end = tail_curve(
+        session.rng, family, LevelSettings(probe=False), scouting, p_min
+    ).curve.y[[0, -1]]
+    family = replace(family, span=(start, end))
     estimate = from_nodes(session, family, p_min, explicit_target, direction=-1)
+    note = "A small run of subset simulation chose the range of values."
     if (lowest := np.exp(estimate.curve.log_q[-1])) > 3 * p_min:
         note += f" The tail reaches down to {lowest:.2g} only; lower p_min to see more of it."
     return replace(estimate, notes=(note, *estimate.notes))

@@ -48,6 +48,8 @@ def membership(
     approach: Literal["auto", "intervening", "linear", "double_loop"] = "auto",
     *,
     method: Any = "auto",
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -77,6 +79,8 @@ def membership(
         A strict cap for all cuts together.
     target_cov : float, None or "auto"
         As in :func:`estimate`, for each run.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -106,14 +110,16 @@ def membership(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
         options={"approach": approach, "alphas": levels.tolist()},
     )
-    session.refuse_data("membership")
-    problem = ParametricProblem(session, session.g, session.max_evals, fuzzy=True)
-    coords = {"alpha": levels, **BOUND_COORDS}
-    approximate = approach in ("intervening", "linear")
-    find_cuts = partial(_approximate if approximate else _simulated, problem, levels, approach)
-    cuts = session.run(find_cuts, problem.over_ranges, most_targets=4)
+    with session:
+        problem = ParametricProblem(session, session.g, session.max_evals, fuzzy=True)
+        coords = {"alpha": levels, **BOUND_COORDS}
+        approximate = approach in ("intervening", "linear")
+        find_cuts = partial(_approximate if approximate else _simulated, problem, levels, approach)
+        cuts = session.run(find_cuts, problem.over_ranges, most_targets=4)
     ordered = nested([*cuts.ends[::2], *cuts.ends[::-2]])
     ends = [end for i in range(len(levels)) for end in (ordered[i], ordered[-1 - i])]
 

@@ -34,6 +34,8 @@ def pf_function(
     g: Variable | str,
     method: Any = "auto",
     *,
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -60,6 +62,8 @@ def pf_function(
         Sampling goes on until the corners of the box reach this c.o.v., or to ``max_evals``.
     model, random_seed, chains, cores, progressbar, max_evals, executor, checkpoint, backend
         As in :func:`estimate`.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -86,27 +90,29 @@ def pf_function(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
     )
-    session.refuse_data("pf_function")
-    problem = ParametricProblem(session, session.g, session.max_evals)
-    if problem.obstacle:
-        raise InputError(
-            f"pf_function reweights samples, which cannot be done: {problem.obstacle}. "
-            'pmr.bounds with approach="double_loop" needs no reweighting, and if there is just one '
-            "Interval, pmr.pf_curve with given= and span= gives pf along it."
-        )
-    box = problem.hyper.cut()
-    probes = np.concatenate([box.centre[None], box.vertices(session.rng)])
+    with session:
+        problem = ParametricProblem(session, session.g, session.max_evals)
+        if problem.obstacle:
+            raise InputError(
+                f"pf_function reweights samples, which cannot be done: {problem.obstacle}. "
+                'pmr.bounds with approach="double_loop" needs no reweighting, and if there is '
+                "just one Interval, pmr.pf_curve with given= and span= gives pf along it."
+            )
+        box = problem.hyper.cut()
+        probes = np.concatenate([box.centre[None], box.vertices(session.rng)])
 
-    def analysis() -> tuple[list[AugmentedRun], Reweighted]:
-        runs, function = _simulate(problem, probes)
-        if session.is_learning and len(function):  # its surrogate must serve the corners too
-            order = np.argsort(function.at(probes).pf)
-            for corner in probes[order[[0, -1]]]:
-                problem.run(corner, np.inf)
-        return runs, function
+        def analysis() -> tuple[list[AugmentedRun], Reweighted]:
+            runs, function = _simulate(problem, probes)
+            if session.is_learning and len(function):  # its surrogate must serve the corners too
+                order = np.argsort(function.at(probes).pf)
+                for corner in probes[order[[0, -1]]]:
+                    problem.run(corner, np.inf)
+            return runs, function
 
-    runs, function = session.run(analysis, problem.over_ranges, most_targets=3)
+        runs, function = session.run(analysis, problem.over_ranges, most_targets=3)
     function = function.thinned(
         session.rng, WEIGHTED_NUMBERS // max(function.x.shape[1], 16), probes
     )

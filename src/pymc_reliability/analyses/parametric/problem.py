@@ -12,6 +12,10 @@ from pytensor.graph import Variable
 from pymc_reliability.analyses.imprecise.fuzzy import FuzzyRV
 from pymc_reliability.analyses.imprecise.interval import IntervalRV
 from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
+from pymc_reliability.analyses.parametric.augmented.augmented_space import (
+    AugmentedSpace,
+    Instrumental,
+)
 from pymc_reliability.analyses.parametric.hyperparameters import (
     Hyperparameters,
     check_box,
@@ -26,6 +30,7 @@ from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import OverRanges
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.method import Method
+from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.columns import split_columns
 from pymc_reliability.graph.model_function import GraphLimitState, model_function
 from pymc_reliability.results.tree import Groups, Naming, as_part, groups_of
@@ -42,7 +47,7 @@ class ParametricProblem:
     ) -> None:
         self.session, self.g = session, g
         self.hyper = Hyperparameters(_nodes(session, g, fuzzy))
-        self.function = model_function(session.model, g, self.hyper.nodes)
+        self.function = session.function(g, self.hyper.nodes)
         check_box(self.function, self.hyper)
         self.densities = densities(session.model, [g], self.hyper.nodes)
         if max_evals is None and session.fill:
@@ -67,6 +72,21 @@ class ParametricProblem:
             return np.zeros(len(box.lower), dtype=bool)
         return moving_axes(self.function, self.densities, box)
 
+    @cached_property
+    def augmented(self) -> tuple[AugmentedSpace, GraphLimitState]:
+        """The space in which θ is random too, and the limit state there."""
+        session, evidence = self.session, self.session.evidence.coordinates
+        instrumental = Instrumental(box := self.hyper.cut(), self.moving)
+        key = (AugmentedSpace, self.g, *(x.tobytes() for x in (box.lower, box.upper, self.moving)))
+        space = cached(
+            session.model,
+            key,
+            [self.g],
+            lambda: AugmentedSpace(evidence, self.hyper, instrumental),
+            evidence.home,
+        )
+        return space, session.limit_state(model_function(session.model, self.g, coordinates=space))
+
     @property
     def left(self) -> float:
         return np.inf if self._last_eval is None else self._last_eval - self.session.n_evals
@@ -85,7 +105,7 @@ class ParametricProblem:
     def over_ranges(self) -> OverRanges:
         """g with θ spread over all that it may be."""
         box = self.hyper.cut()
-        return OverRanges(self.evaluate, self.function.dim, box.lower, box.upper)
+        return OverRanges(self.evaluate, self.function.dim, self.function.law, box.lower, box.upper)
 
     def limit_state(self, point: Array) -> GraphLimitState:
         return self.session.limit_state(self.function, *self.given(point))

@@ -42,7 +42,7 @@ def random_set_pair(
     if session.is_rough:
         options, curves = replace(options, method="monotone"), False
     # 1. Each row of standard normals picks a focal box (eq. 12).
-    function = focal_function(session.model, g, session.backend)
+    function = focal_function(session.model, g, session.backend, session.evidence.coordinates)
     # 2. A box's image is the least and the greatest g over it (eq. 6).
     boxes = BoxBudget(session, function, options.bounder(function), max_evals)
     boxes.check_declarations()
@@ -64,8 +64,16 @@ def random_set_pair(
 
 def over_focal_boxes(session: Session) -> OverRanges:
     """g at random places in the focal boxes."""
-    function = focal_function(session.model, session.g, session.backend)
-    return OverRanges(function, function.dim, np.zeros(function.width), np.ones(function.width))
+    function = focal_function(
+        session.model, session.g, session.backend, session.evidence.coordinates
+    )
+    return OverRanges(
+        function,
+        function.dim,
+        function.at_centres.law,
+        np.zeros(function.width),
+        np.ones(function.width),
+    )
 
 
 def _joint_sets(session: Session, function: FocalFunction) -> JointSets | None:
@@ -81,7 +89,9 @@ def _sampled_pair(boxes: BoxBudget, reserved_evals: float) -> BoundPair:
         least, cap = boxes.limit_state(LEAST, 2 * half, 1)
         greatest = least
         lower = upper = boxes.solve(least, cap, rng)
-    elif boxes.session.method.reads_signs_only:  # interval Monte Carlo (eq. 10)
+    elif (
+        boxes.session.method.reads_signs_only and not boxes.session.has_evidence
+    ):  # interval Monte Carlo (eq. 10)
         each = max(boxes.cost.values())
         greatest, cap = boxes.limit_state(GREATEST, half, each)
         least, _ = boxes.limit_state(LEAST, half, each)

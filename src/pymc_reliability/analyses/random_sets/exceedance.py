@@ -57,6 +57,9 @@ def exceedance_curves(
         if rows < _LEAST_BOXES:
             return None
         u, weights = _towards_failure(boxes.rng, estimates, function.dim, rows)
+        law = function.at_centres.law
+        u, weights = law.placed(u), weights * law.weights(u)
+        weights /= weights.sum()
     least = 2 * boxes.bounder.least_cost * len(u)
     if least > boxes.left:
         return None

@@ -10,7 +10,9 @@ from pymc_reliability.analyses.random_sets.images.limit_state import ImageLimitS
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.input_law import InputLaw
+from pymc_reliability.core.limit_state import LimitState, SearchHints
+from pymc_reliability.core.system import System
 from pymc_reliability.estimators.monte_carlo import KEPT_NUMBERS, counted_estimate
 
 
@@ -25,6 +27,18 @@ class Screened(LimitState):
     @property
     def dim(self) -> int:
         return self.least.dim
+
+    @property
+    def law(self) -> InputLaw:
+        return self.least.law
+
+    @property
+    def system(self) -> System:
+        return self.least.system
+
+    @property
+    def hints(self) -> SearchHints:
+        return self.least.hints
 
     @property
     def most_evals_per_row(self) -> int:

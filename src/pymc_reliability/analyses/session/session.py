@@ -1,9 +1,10 @@
 """What every sampling verb shares: its common arguments, its generator, and its tree's root."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,11 @@ from pytensor.graph import Variable
 from pymc_reliability.analyses.active.study import Study, learning_for
 from pymc_reliability.analyses.active.targets import Target
 from pymc_reliability.analyses.active.whole import as_black_box
+from pymc_reliability.analyses.calibration.coordinates.spaces import Whitened
+from pymc_reliability.analyses.calibration.draws.calibration_draws import read_calibration
+from pymc_reliability.analyses.calibration.evidence import Evidence
+from pymc_reliability.analyses.calibration.parameter_shifts import parameter_shifts
+from pymc_reliability.analyses.calibration.routes import Fitter, refuse_upstream
 from pymc_reliability.analyses.progress_bar import ProgressBar
 from pymc_reliability.analyses.session.arguments import (
     Checkpoint,
@@ -33,21 +39,23 @@ from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.memory import require_memory
+from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.active import ActiveLearning
 from pymc_reliability.estimators.auto import Auto
+from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.method import Method
-from pymc_reliability.estimators.registry import as_method
-from pymc_reliability.estimators.solve import solve
+from pymc_reliability.estimators.registry import as_method, require_calibration_support
+from pymc_reliability.estimators.solve import solve, too_few_for
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.check.watch import Watch
 from pymc_reliability.graph.lookup import find_limit_state, find_model, name_in
-from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
+from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction, model_function
 from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.inputs.fields.record import expansions_under
 from pymc_reliability.results.inputs import inputs_as_json
-from pymc_reliability.results.tree import Groups, Naming, assemble
+from pymc_reliability.results.tree import Groups, Naming, assemble, groups_of
 from pymc_reliability.solvers.checkpoints.graph_digest import roots_of
 from pymc_reliability.solvers.checkpoints.saved_run import stored_seed
 from pymc_reliability.solvers.graph_nodes import handoff_files, solver_ops
@@ -57,11 +65,13 @@ DEFAULT_CHAINS = 4
 # What a chain's generator and its record take, in numbers of eight bytes.
 _NUMBERS_PER_CHAIN = 500
 _ROUGH_COV = 0.1
+_OF_DRAWS = ("n_draws", "effective_draws", "draw_cov")
 
 
 class Session:
     """One call of a verb. Sample inside ``with session:``, then call :meth:`finish`.
 
+    Every function of the model comes from :meth:`function`, and so holds the call's evidence.
     ``options`` are the verb's own arguments, as JSON values, and are recorded in the tree.
     """
 
@@ -81,8 +91,16 @@ class Session:
         executor: Any,
         checkpoint: Checkpoint,
         backend: Backend | None,
+        posterior: Any = None,
+        fit: Any = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(method, xr.DataTree | xr.Dataset):
+            raise InputError("The second argument is the method. Pass a calibration as posterior=.")
+        if posterior is not None and fit is not None:
+            raise InputError("Give either posterior= or fit=, not both.")
+        draws = {"posterior": posterior, "fit": fit}
+        self._draws = {name: read_calibration(x) for name, x in draws.items() if x is not None}
         self.kind = kind
         self.model = find_model(model)
         # Active learning may put a black box in the place of g.
@@ -106,13 +124,17 @@ class Session:
         self.target_cov = as_target(target_cov, self.method)
         planned = self.method.planned_evals(self.chains)
         self.backend = as_backend(backend, max(planned, self.fill * (self.max_evals or 0)))
-        self.options = dict(options or {})
+        self.options = dict(options or {}) | {name: x.digest for name, x in self._draws.items()}
+        # Variables that the evidence must serve besides g.
+        self.extras: Sequence[Variable] = ()
         self._evaluations, self._asked = 0, dict[str, Any]()
         self._study: Study | None = None
         # Whether the present pass only shows active learning where to look.
         self.is_rough = False
         self.method_name = self.method.name
         likelihood = data_nodes(self.model)
+        if fit is not None and not likelihood:
+            raise InputError("fit= is for a model with observed data. Pass it as posterior=.")
         learning = learning_for(self.method, self.g, likelihood, self.max_evals, self.checkpoint)
         total = self.max_evals if self.fill or learning else None
         self._bar = ProgressBar(bool(progressbar), total, learning is not None)
@@ -142,6 +164,37 @@ class Session:
         self.target_cov = self._study.sampling_target(lone=self.kind == "estimate")
 
     @property
+    def has_evidence(self) -> bool:
+        return bool(self._draws or data_nodes(self.model))
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """It is fitted on first use, which must be inside ``with session:``."""
+        if not self.has_evidence:
+            return Evidence()
+        over_draws = "posterior" in self._draws
+        require_calibration_support(
+            self.method, "over posterior draws" if over_draws else "on a posterior"
+        )
+        if (self.max_evals or np.inf) < self.method.min_evals:  # before the time is spent
+            raise too_few_for(self.method)
+        kernel = (self.method.level_settings or LevelSettings()).kernel
+        roots, budget = [self._own_g, *self.extras], self.budget(self.max_evals)
+        fitter = Fitter(self.rng.spawn(1)[0], self.model, roots, kernel, budget, self._watch)
+        return fitter.evidence(self._draws.get("posterior"), self._draws.get("fit"))
+
+    def refuse_varying(self, varied: Variable) -> None:
+        """For a value that the verb varies, which the evidence must not rest on."""
+        over_draws = "posterior" in self._draws
+        sources = self.evidence.sources if over_draws else data_nodes(self.model)
+        refuse_upstream(sources, [varied], "value that is varied")
+
+    def function(self, g: Variable | None = None, given: Sequence[Variable] = ()) -> ModelFunction:
+        """The limit state, or another variable, as a function of u and of ``given``."""
+        g = self.g if g is None else g
+        return model_function(self.model, g, given, self.extras, self.evidence.coordinates)
+
+    @property
     def is_learning(self) -> bool:
         return self._study is not None
 
@@ -157,7 +210,7 @@ class Session:
     def run[R](
         self,
         analysis: Callable[[], R],
-        domain: Callable[[], LimitState | Target],
+        domain: Callable[[], LimitState],
         most_targets: int = 0,
     ) -> R:
         """What ``analysis`` returns. Active learning repeats it as the surrogates improve.
@@ -174,9 +227,7 @@ class Session:
         with self:
             if self._study is None:
                 return analysis()
-            start = domain()
-            start = start if isinstance(start, Target) else Target(start)
-            return self._study.run(one_pass, start, most_targets)
+            return self._study.run(one_pass, Target(domain()), most_targets)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -230,14 +281,20 @@ class Session:
         method: Method | None = None,
         rng: np.random.Generator | None = None,
         unit: str = Budget.unit,
+        within: Problem | None = None,
     ) -> Estimate:
-        """One estimate. Pass equal generators to two calls for common random numbers."""
+        """One estimate. Pass equal generators to two calls for common random numbers.
+
+        Its evaluations reach the session's count through any problem that it is made ``within``.
+        """
         rng = self.rng.spawn(1)[0] if rng is None else rng
         method = method or self.method
         # A surrogate's NaN is at no point where the solver was called.
         traced = limit_state if self.is_learning else self._runtime.traced(limit_state)
         chain_map = self._runtime.chain_map(traced, method.stops_at_nan)
         budget = replace(self.budget(max_evals), map=chain_map, unit=unit)
+        if within is not None:
+            budget = replace(budget, report=within.report)
         found = solve(rng, traced, method, budget)
         if isinstance(limit_state, GraphLimitState):
             failures = [*found.sample.u[-1:], *(point.u for point in found.design_points[:1])]
@@ -264,14 +321,14 @@ class Session:
     def naming(self, limit_state: GraphLimitState) -> Naming:
         return naming_of(self.model, limit_state)
 
-    def refuse_data(self, verb: str) -> None:
-        """For verbs that cannot condition on data, which must never ignore it."""
-        if names := [x.name for x in data_nodes(self.model)]:
-            raise InputError(
-                f"The model has observed data or potentials ({', '.join(names)}), on which "
-                f"pmr.{verb} cannot condition. Build the model without them or, if it has no "
-                "imprecise node, use pmr.estimate or pmr.pf_posterior."
+    def groups_of(self, estimate: Estimate, limit_state: GraphLimitState, **options: int) -> Groups:
+        """Those of the estimate that leads the result, with what it shows of the evidence."""
+        groups = groups_of(self.rng, estimate, self.naming(limit_state), **options)
+        if isinstance(coordinates := self.evidence.coordinates, Whitened):
+            groups |= parameter_shifts(
+                self.rng, self.model, self.g, coordinates, limit_state.function, estimate.sample
             )
+        return groups
 
     @property
     def _shared_settings(self) -> dict[str, Any]:
@@ -294,6 +351,9 @@ class Session:
     ) -> xr.DataTree:
         """The result tree, with a warning if it fell short. ``question`` says what pf means."""
         self._watch.check_failures()
+        if (evidence := vars(self).get("evidence")) is not None and evidence.condition:
+            groups, question = _with_evidence(groups, evidence), _conditional(question, evidence)
+            warnings, notes = [*warnings, *evidence.warnings()], [*evidence.notes(), *notes]
         if self._study is not None:
             groups, warnings, notes = self._study.concluded(groups, warnings, notes)
             attrs["method_used"] = ActiveLearning.name
@@ -317,6 +377,27 @@ class Session:
         if warnings:
             warn(" ".join(warning.message for warning in warnings))
         return dt
+
+
+def _with_evidence(groups: Groups, evidence: Evidence) -> Groups:
+    """``calibration`` also takes what the verb has put there, and the errors of using draws."""
+    groups, own = dict(groups), evidence.groups()
+    groups["estimate"] = groups["estimate"].assign(evidence.totals())
+    if "calibration" in own:
+        statistics = groups.get("statistics", xr.Dataset())
+        of_draws = {name: statistics[name] for name in _OF_DRAWS if name in statistics}
+        own["calibration"] = (
+            own["calibration"].assign(groups.get("calibration", {})).assign(of_draws)
+        )
+        if of_draws:
+            groups["statistics"] = statistics.drop_vars(of_draws)
+    return groups | own
+
+
+def _conditional(question: str, evidence: Evidence) -> str:
+    if ". " in question or ": " in question:
+        return f"{question} Every probability is {evidence.condition}."
+    return f"{question.removesuffix('.')}, {evidence.condition}."
 
 
 def _plain(value: Any) -> Any:

@@ -31,6 +31,13 @@ def linear_modes(
     ]
 
 
+def half_space_modes(function: ModelFunction) -> list[int]:
+    """Those whose pf has a closed form, since they are linear in standard normals."""
+    if function.law.is_standard_normal:
+        return linear_modes(function, function.inputs[:1])
+    return []
+
+
 def planes(mode: ModelFunction, rows: int, *given: Array) -> tuple[Array, Array]:
     """β and the unit direction of failure of a mode that is linear in u, for rows of ``given``.
 

@@ -14,7 +14,8 @@ from pytensor.tensor.type import TensorType
 from pymc_reliability.analyses.systems.estimation.limit_state import GatedSystem
 from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState, System
+from pymc_reliability.core.limit_state import LimitState
+from pymc_reliability.core.system import System
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.array_op import ArrayOp
 from pymc_reliability.graph.structure import Structure, structure_at, without_views
@@ -174,9 +175,13 @@ class SystemStructure(Structure):
     gate: Gate
 
     def system(
-        self, margins: Callable[[Array], Array], mode: Callable[[int], LimitState], costly: bool
+        self,
+        leaves: System,
+        margins: Callable[[Array], Array],
+        mode: Callable[[int], LimitState],
+        costly: bool,
     ) -> System:
-        return GatedSystem(margins, mode, self.gate, self.labels, costly)
+        return GatedSystem(margins, mode, self.gate, self.labels, costly, elements=leaves.elements)
 
     def divided(self, scales: Sequence[float]) -> Variable:
         """The same system with each mode divided by a positive number."""

@@ -23,7 +23,6 @@ from pymc_reliability.analyses.systems.nodes import system_of
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
-from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.graph.traversal import is_random
 
 _INTERVALS = (
@@ -51,6 +50,8 @@ def system_bounds(
     approach: str = "auto",
     *,
     method: Any = "auto",
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -80,6 +81,8 @@ def system_bounds(
         As in :func:`estimate`.
     target_cov, executor, checkpoint, backend
         As in :func:`estimate`. The target holds for each estimate.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -110,9 +113,10 @@ def system_bounds(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
         options={"approach": approach},
     )
-    session.refuse_data("system_bounds")
     name = session.g.name or "g"
     if (structure := system_of(session.g)) is None:
         raise InputError(
@@ -138,7 +142,7 @@ def system_bounds(
 
     def domain() -> LimitState:
         if not nodes:
-            return session.limit_state(model_function(session.model, session.g))
+            return session.limit_state(session.function())
         if random_sets:
             return over_focal_boxes(session)
         return ParametricProblem(session, session.g, None).over_ranges()
@@ -156,7 +160,7 @@ def _compare_independences(result: SystemResult, nodes: list[Variable]) -> None:
     plain = not any(is_random(x) for node in nodes for x in ancestors(node.owner.inputs))
     coincide = False
     if plain:
-        function = model_function(session.model, session.g, nodes)
+        function = session.function(given=nodes)
         coincide = pull_one_way(function, *(np.ones(x.type.shape) for x in function.placeholders))
     result.attrs["independences_coincide"] = int(coincide)
     result.notes.append(_COINCIDE if coincide else _MAY_DIFFER)

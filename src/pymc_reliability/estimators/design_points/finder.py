@@ -7,6 +7,8 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint, Wedge
+from pymc_reliability.core.input_law import Aim
+from pymc_reliability.core.limit_state import as_searched
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.states import NO_STATES, States
 from pymc_reliability.estimators.design_points.enclosing import (
@@ -17,6 +19,9 @@ from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.regions import RegionSearch
 from pymc_reliability.estimators.design_points.starts import suggested_starts
 from pymc_reliability.estimators.design_points.subspace import Reduced, Subspace, SubspaceSearch
+
+# What it takes to find a few jumps by their sides alone, for each input.
+EVALS_PER_INPUT = 35
 
 
 class SearchBudgets(NamedTuple):
@@ -43,6 +48,9 @@ class FailureFinder:
         budgets: SearchBudgets,
         use_states: bool = True,
     ) -> None:
+        self._law = law = problem.law
+        if not law.is_standard_normal:
+            problem = problem.following(as_searched(problem.limit_state))
         self.problem, self._budgets, hints = problem, budgets, problem.limit_state.hints
         states = hints.states if use_states else NO_STATES
         self.exploration = Exploration(rng, problem, states).run(budgets.exploring)
@@ -53,7 +61,10 @@ class FailureFinder:
         )
         # The design points of a system's cut sets are exact as they are, in all of u.
         self._subspace = SubspaceSearch(
-            self.exploration, budgets.reducing * (not (self._given or common)), budgets.reserve
+            self.exploration,
+            budgets.reducing * (not (self._given or common)),
+            budgets.reserve,
+            law.uneven_directions(problem.dim),
         )
         self._subspace.update()
         self._begin_search()
@@ -81,6 +92,8 @@ class FailureFinder:
         self.search = RegionSearch(
             exploration, self._budgets.searching, reserve=self._budgets.reserve
         )
+        if len(self._law.uneven_directions(problem.dim)):
+            self.search.known.weigh_by(lambda x: self._law.weights(space.point(x)))
         self.search.run(space.coordinates(self._starts), self._given)
 
     def learn(self, fair: bool) -> None:
@@ -118,6 +131,20 @@ class FailureFinder:
                 direction = self.space.point(states.joined(z, point.direction))
                 points.append(DesignPoint(u, direction, point.beta, point.converged))
         return sorted(points, key=lambda point: point.beta)
+
+    @property
+    def aim(self) -> Aim:
+        """The subspace if there is one, or else the ways to the design points or the failures."""
+        points, space, exploration = self.reported, self.space, self.exploration
+        if space.directions is not None:
+            return Aim(space.states.lifted(space.directions), points)
+        if exploration.in_few_inputs:
+            return Aim(space.states.lifted(np.eye(self.problem.dim - len(space.states))), points)
+        ways = [point.direction for point in points if point.converged]
+        if not ways and len(exploration.failures):
+            ways = [exploration.failures.mean(axis=0)]
+        continuous = space.states.split(np.reshape(ways, (-1, self.problem.dim)))[1]
+        return Aim(space.states.lifted(continuous), points)
 
     @property
     def reported(self) -> tuple[DesignPoint, ...]:

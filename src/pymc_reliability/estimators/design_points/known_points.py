@@ -1,5 +1,8 @@
 """The design points that a search has found, and which failures they account for."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -13,11 +16,13 @@ SAME_POINT = 0.6
 _COVERED = 1.5
 # A failure within the first distance of a wedge is in it, and one at the second has a depth of 0.
 _SLACK, _FAR_OUTSIDE = 0.2, 3.0
+# A region is weighed by so many draws, and keeps this weight if the data rule them all out.
+_WEIGHED, _RULED_OUT = 64, 1e-6
 
 
 def first_order_mass(point: DesignPoint, states: States) -> float:
     """The probability of its states, and of the half-space or the wedge behind it."""
-    chance = states.chance_of(point.pins) if point.pins else 1.0
+    chance = point.weight * (states.chance_of(point.pins) if point.pins else 1.0)
     if point.wedge is not None:
         volume = np.prod(np.sqrt(point.wedge.spread[1] / (2 * np.pi)))
         return chance * float(volume * np.exp(-(point.beta**2) / 2))
@@ -28,6 +33,22 @@ class KnownPoints:
     def __init__(self, dim: int, states: States) -> None:
         self.states, self.points = states, list[DesignPoint]()
         self.masses, self._u = np.empty(0), np.empty((0, dim - len(states)))
+        self._weigh: Callable[[Array], Array] | None = None
+
+    def weigh_by(self, weights: Callable[[Array], Array]) -> None:
+        """From now on, judge each point by the law's ``weights`` behind it."""
+        self._weigh = weights
+
+    def law_weights(self, u: Array) -> Array:
+        return np.ones(len(u)) if self._weigh is None else self._weigh(u)
+
+    def _mean_weight(self, point: DesignPoint) -> float:
+        rng, wedge = np.random.default_rng(0), point.as_wedge  # the same draws serve each point
+        across = rng.standard_normal((_WEIGHED, len(point.u)))
+        across -= across @ np.linalg.pinv(wedge.faces) @ wedge.faces
+        u = wedge.apex + rng.standard_exponential((_WEIGHED, len(wedge.edges))) @ wedge.edges
+        z = np.tile(self.states.scores(self.states.first_of(point.pins)), (_WEIGHED, 1))
+        return max(float(self.law_weights(self.states.joined(z, u + across)).mean()), _RULED_OUT)
 
     def holds(self, point: DesignPoint) -> bool:
         return any(point is each for each in self.points)
@@ -47,6 +68,8 @@ class KnownPoints:
 
     def add(self, point: DesignPoint) -> float:
         """Keep a point if it is new, and return the probability that it adds."""
+        if self._weigh is not None:
+            point = replace(point, weight=self._mean_weight(point))
         mass = first_order_mass(point, self.states)
         distances = self._distances(point.u, self.states.first_of(point.pins))
         for i in np.flatnonzero(distances < SAME_POINT):

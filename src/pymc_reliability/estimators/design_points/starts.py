@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
-from pymc_reliability.core.limit_state import Branches, LimitState
+from pymc_reliability.core.limit_state import Branches, LimitState, as_searched
 from pymc_reliability.core.problem import GRADIENT_COST
 from pymc_reliability.estimators.design_points.descent import descend
 from pymc_reliability.estimators.design_points.exploration import Exploration
@@ -44,7 +44,9 @@ def _of_modes(
     last_eval, usual = problem.n_evals + eval_budget, states.scores(states.likeliest)
     for mode in modes if problem.dim > len(states) else ():
         search = at_scores(_from_medians(problem.dim - len(states)), states, usual)
-        [point] = run_together(problem.view(mode), [search], last_eval - problem.n_evals)
+        [point] = run_together(
+            problem.view(as_searched(mode)), [search], last_eval - problem.n_evals
+        )
         if point is not None:
             starts.append(states.joined(usual, 1.001 * point.u))
     return starts

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from pymc_reliability.core.arrays import Array, unit
-from pymc_reliability.core.limit_state import Derived, LimitState
+from pymc_reliability.core.limit_state import Derived, LimitState, SearchHints
 from pymc_reliability.core.states import States
+from pymc_reliability.core.system import ONE_MODE, System
 from pymc_reliability.estimators.design_points.boundary import crossing, normal_at
 from pymc_reliability.estimators.design_points.exploration import (
     FEW_INPUTS,
@@ -96,16 +97,29 @@ class Reduced(Derived):
     def describe(self, u: Array) -> str:
         return self.inner.describe(self.space.point(u))
 
+    @property
+    def system(self) -> System:
+        return ONE_MODE  # the search has taken its starts from ``inner`` already
+
+    @property
+    def hints(self) -> SearchHints:
+        return SearchHints(states=self.space.own_states, cheap=self.inner.hints.cheap)
+
 
 class SubspaceSearch:
     """Tests the points of an exploration as they come. ``space`` is all of u if it has given up."""
 
-    def __init__(self, exploration: Exploration, eval_budget: float, reserve: float) -> None:
+    def __init__(
+        self, exploration: Exploration, eval_budget: float, reserve: float, known: Array
+    ) -> None:
+        """The rows of ``known`` are directions that must be among them."""
         self.exploration, self.problem, self._reserve = exploration, exploration.problem, reserve
         self.eval_budget, states = eval_budget, exploration.states
         dim = self.problem.dim - len(states)
         self._most = min(FEW_INPUTS, dim - 2) if dim > 3 else 0
-        self.space = Subspace(states, np.empty((0, dim)) if self._most else None)
+        known = states.split(known[~states.split(known)[0].any(axis=1)])[1]
+        self.space = Subspace(states, known if len(known) < self._most else None)
+        self._few = min(_FEW_DIRECTIONS + len(known), self._most)
         self._tested = self._futile = self._fits = 0
 
     def update(self) -> bool:
@@ -205,7 +219,7 @@ class SubspaceSearch:
             self._give_up()
         elif length(new := normal - known @ normal @ known) < _NEW:
             self._futile += 1
-        elif len(known) >= min(_FEW_DIRECTIONS, self._most) and self._fits < len(known):
+        elif len(known) >= self._few and self._fits < len(known):
             self._give_up()
         elif len(known) == self._most:
             # Sampling is unbiased in any subspace, and one that nearly all points fit is good.

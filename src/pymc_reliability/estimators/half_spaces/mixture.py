@@ -4,8 +4,8 @@ pf is the sum over the modes of the mean of 1/N where that mode fails, N being h
 So a draw needs the plane of its own mode alone, and the modes may be picked with any chances.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -20,20 +20,12 @@ from pymc_reliability.estimators.half_spaces.planes import (
     toward_failure,
 )
 from pymc_reliability.estimators.half_spaces.shared import DEFENSIVE, ParameterDensity
-from pymc_reliability.estimators.weighting.tally import Tally
+from pymc_reliability.estimators.weighting.sampler import Draws
 
 _SECANT_STEPS, _LONGEST_STEP, _ROOT_TOLERANCE = 7, 2.0, 0.1
 # A curved mode's draws start this far before its root, which is only approximate.
 _BEFORE_ROOT, _WIDE_ON_LINE = 0.03, 4.0
 _FARTHEST, _FARTHEST_ROOT = 37.0, 12.0
-
-
-class Drawn(NamedTuple):
-    """``undefined`` is the probability of NaN that the draws estimate, as at ``undefined_at``."""
-
-    sample: FailureSample
-    undefined: float
-    undefined_at: Array
 
 
 @dataclass(frozen=True)
@@ -69,21 +61,14 @@ class Mixture:
         density = ParameterDensity.fitted(self.parameters.axes, sample.u, sample.weight, size)
         return replace(self, parameters=density)
 
-    def draw(self, rng: np.random.Generator, size: int, chains: int) -> Drawn:
+    def draws(self, rng: np.random.Generator, size: int) -> Iterator[Draws]:
         chances = self.chances
         which = resample(rng, chances, size)
         # N varies most with the depth behind the plane, so that is stratified.
         depth = (np.arange(size) + 1 - rng.random(size)) / size
-        tally, lost = Tally(rng, size, self.modes.dim), np.zeros(size)
-        place = np.zeros(self.modes.dim)
         for block in blocks(size, self.modes.width, least=16):
             u, g, weight = self._draws(rng, which[block], depth[block])
-            weight /= size * chances[which[block]]
-            lost[block] = weight * np.isnan(g)
-            tally.add(block, u, g, weight - lost[block])
-            if 0 < lost[block].max() == lost.max():
-                place = u[np.argmax(lost[block])].copy()
-        return Drawn(tally.sample(chains)[0], float(lost.sum()), place)
+            yield Draws(u, g, weight / chances[which[block]])
 
     def _draws(
         self, rng: np.random.Generator, which: Array, depth: Array
@@ -95,6 +80,7 @@ class Mixture:
             origin = self.parameters.draw(rng, len(u))
             u, log_weight = self.parameters.across(u) + origin, self.parameters.log_weights(origin)
         if series.is_linear and self.parameters is not None:
+            origin[:, series.parameters] = u[:, series.parameters]
             offset, slope = self.modes.slopes(origin, which)
             direction, sd = toward_failure(np.nan_to_num(slope))
             # Where the mode has no value, the draw is a plain one and weighs how often that is.

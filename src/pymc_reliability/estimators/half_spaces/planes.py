@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array, blocks
 from pymc_reliability.core.problem import GRADIENT_COST, Problem
-from pymc_reliability.core.series import Series
+from pymc_reliability.core.system import Elements
 
 # More coefficients than this are not kept.
 _MOST_KEPT = 2**24
@@ -17,14 +17,16 @@ _TANGENT_STEP = 1e-3
 class Modes:
     """A series whose evaluations are charged to a problem."""
 
-    def __init__(self, problem: Problem, series: Series) -> None:
+    def __init__(self, problem: Problem, series: Elements) -> None:
         self.problem, self.series, self.dim = problem, series, problem.dim
         self.width = max(self.dim, len(series.counted))
 
     def margins(self, u: Array) -> Array:
         """Infinite for the modes that do not count."""
         self.problem.charge(len(u))
-        return np.where(self.series.counted, self.series.margins(u), np.inf)
+        return np.where(
+            self.series.counted, self.series.margins(self.problem.law.placed(u)), np.inf
+        )
 
     @property
     def has_slopes(self) -> bool:
@@ -35,7 +37,7 @@ class Modes:
         function = self.series.slopes()
         assert function is not None
         self.problem.charge(GRADIENT_COST * len(u))
-        value, slope = function(u, which)
+        value, slope = function(self.problem.law.placed(u), which)
         slope = np.array(slope)
         slope[:, self.series.parameters] = 0.0
         return value, slope

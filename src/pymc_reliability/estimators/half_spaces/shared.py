@@ -65,6 +65,8 @@ class ParameterDensity:
     def log_weights(self, u: Array) -> Array:
         """Their own law over this density."""
         values = u @ self.axes.T
+        if not len(self.axes):
+            return np.zeros(len(u))
         log_density = np.logaddexp(
             np.log(self.wide_share) + stats.norm.logpdf(values, scale=WIDE).sum(axis=1),
             np.log1p(-self.wide_share)

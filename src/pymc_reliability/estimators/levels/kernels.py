@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.input_law import InputLaw
 from pymc_reliability.core.problem import Problem
 
 # Near the 0.44 that Papaioannou et al. (2015) aim at; efficiency is flat around it.
@@ -79,6 +80,30 @@ class ModifiedMetropolisKernel:
         out += u
         refused = out**2 - u**2 > 2 * rng.standard_exponential(u.shape)
         np.copyto(out, u, where=refused)
+
+
+@dataclass(frozen=True)
+class WeightedKernel:
+    """Steps of ``kernel`` that a law's weights accept, which are reversible for that law."""
+
+    kernel: Kernel
+    law: InputLaw
+    may_stand_still = True
+
+    @property
+    def widest(self) -> float:
+        return self.kernel.widest
+
+    def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
+        self.kernel.propose(rng, u, width, out)
+        with np.errstate(invalid="ignore"):
+            gain = self.law.log_weights(out) - self.law.log_weights(u)
+        refused = ~(gain > -rng.standard_exponential(len(u)))
+        out[refused] = u[refused]
+
+
+def kernel_for(law: InputLaw, kernel: Kernel) -> Kernel:
+    return WeightedKernel(kernel, law) if law.is_weighted else kernel
 
 
 KERNELS: dict[str, Kernel] = {

@@ -8,11 +8,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pymc_reliability.core.budget import Budget, TooFewEvaluations, more_samples
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.levels.pooling import pooled_cov
 from pymc_reliability.estimators.levels.settings import LevelSettings
-from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
 
 # Samples in a level, where the user gives no number: the usual choice since Au and Beck.
 DEFAULT_DRAWS = 1000
@@ -63,6 +64,17 @@ class RunKind[R: SubsetRun](ABC):
 
     def gives_up(self, first: R) -> bool:
         return False
+
+
+@dataclass(frozen=True)
+class SubsetRuns(RunKind[SubsetRun]):
+    """Plain runs of subset simulation."""
+
+    limit_state: LimitState
+
+    def __call__(self, task: RunTask[SubsetRun]) -> SubsetRun:
+        problem = Problem(self.limit_state, task.eval_budget)
+        return subset_run(task.rng, problem, self.settings, task.draws, np.inf, task.index)
 
 
 class _Wave(NamedTuple):

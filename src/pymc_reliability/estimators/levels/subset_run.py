@@ -15,7 +15,7 @@ from pymc_reliability.core.memory import require_memory
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.progress import progress
 from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
-from pymc_reliability.estimators.levels.kernels import Below
+from pymc_reliability.estimators.levels.kernels import Below, kernel_for
 from pymc_reliability.estimators.levels.settings import LevelSettings
 
 # Far below any pf of interest, and far above underflow.
@@ -152,16 +152,14 @@ class SubsetSchedule:
         return max(size, min(self.settings.least_draws, int(left)))
 
 
-def first_level(rng: np.random.Generator, problem: Problem, draws: int) -> Population:
-    """Independent standard normal draws with their g."""
-    require_level_memory(3 * draws * problem.dim, draws, problem.dim)
-    u = rng.standard_normal((draws, problem.dim))
-    return Population.independent(u, problem(u))
-
-
-def require_level_memory(numbers: int, draws: int, dim: int) -> None:
-    cause = f"{draws:,} draws of {dim:,} inputs were asked for"
-    require_memory(numbers, cause, "Use fewer draws and more chains.")
+def first_level(
+    rng: np.random.Generator, problem: Problem, settings: LevelSettings, draws: int
+) -> LevelSampler:
+    """A sampler that holds independent draws of the inputs' law, with their g."""
+    cause = f"{draws:,} draws of {problem.dim:,} inputs were asked for"
+    require_memory(3 * draws * problem.dim, cause, "Use fewer draws and more chains.")
+    u, kernel = problem.law.draw(rng, draws, problem.dim), kernel_for(problem.law, settings.kernel)
+    return LevelSampler(rng, Population.independent(u, problem(u)), kernel, settings.chain_length)
 
 
 def subset_run(
@@ -174,9 +172,7 @@ def subset_run(
 ) -> SubsetRun:
     """One run of ``draws`` samples a level, within ``eval_budget`` evaluations."""
     spent, schedule = problem.n_evals, SubsetSchedule(problem, settings, draws, eval_budget)
-    sampler = LevelSampler(
-        rng, first_level(rng, problem, draws), settings.kernel, settings.chain_length
-    )
+    sampler = first_level(rng, problem, settings, draws)
     last = sampler.follow(schedule)
     return ended_run(sampler, last, problem.n_evals - spent, schedule.ending, index)
 

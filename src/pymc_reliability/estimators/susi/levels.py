@@ -7,7 +7,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
+from pymc_reliability.estimators.levels.driver import LevelStep, Population
 from pymc_reliability.estimators.levels.kernels import Below
 from pymc_reliability.estimators.levels.planning import RunTask
 from pymc_reliability.estimators.levels.settings import LevelSettings
@@ -50,8 +50,7 @@ class SusiLevels:
         self.family, self.settings, self.p_min, self.task = family, settings, p_min, task
         self.y, self._previous = family.span[0], np.nan
         self.problem = Problem(family.at(self.y), task.eval_budget)
-        start = first_level(task.rng, self.problem, task.draws)
-        self._sampler = LevelSampler(task.rng, start, settings.kernel, settings.chain_length)
+        self._sampler = first_level(task.rng, self.problem, settings, task.draws)
         self.nodes: list[Node] = []
         self._ending: Ending = "ok"
         # Corrects the present level's weights where the failure sets turn out not to be nested.

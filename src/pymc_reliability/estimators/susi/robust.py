@@ -12,8 +12,9 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.limit_state import Derived, LimitState
+from pymc_reliability.core.limit_state import Derived, LimitState, SearchHints
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.system import ONE_MODE, System
 from pymc_reliability.estimators.design_points.exploration import Exploration
 from pymc_reliability.estimators.levels.planning import planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
@@ -44,6 +45,14 @@ class Widened(Derived):
         g = self.inner(self.scale * u)
         return np.where(np.isnan(g), -np.finfo(float).max, g)
 
+    @property
+    def system(self) -> System:
+        return ONE_MODE  # only Markov chains run on it
+
+    @property
+    def hints(self) -> SearchHints:
+        return SearchHints()
+
 
 def _member(limit_state: LimitState, y: float) -> LimitState:
     return Widened(limit_state, np.exp(-y)) if y else limit_state
@@ -72,6 +81,8 @@ def robust_subset(
     reserved_evals: float,
 ) -> Estimate:
     """The estimate, with ``reserved_evals`` of the cap left unspent."""
+    if not problem.law.is_standard_normal:
+        raise ScalingFails("calibrated inputs cannot be widened")
     if problem.remaining - reserved_evals < _LEAST_EVALS:
         raise ScalingFails(f"it needs at least {_LEAST_EVALS:,} evaluations")
     exploration = Exploration(rng, problem).run(min(_EXPLORING_EVALS, problem.remaining / 12))

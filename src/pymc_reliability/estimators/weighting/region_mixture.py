@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_reliability.core.arrays import TINY, Array, effective_size
+from pymc_reliability.core.arrays import TINY, Array, effective_size, flattened
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.states import States
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS
@@ -199,7 +199,9 @@ def _maximise(
         needed = (
             2 if len(regions) == 1 else 6 if region.axis is None else 12 + len(region.shape.mean)
         )
-        flat = _tempered(weights[rows], share[rows]) if len(rows) > max(needed, 3) else np.zeros(0)
+        flat = np.zeros(0)
+        if len(rows) > max(needed, 3):
+            flat = flattened(weights[rows], min(30.0, share[rows].sum() / 3), share[rows])
         if effective_size(flat) > needed:
             effective_samples = (
                 1.5 * own.sum() * np.sqrt(effective_size(flat) / effective_size(own))
@@ -235,16 +237,6 @@ def _fitted(
     return replace(
         shape, chances=(1 - doubt) * seen + doubt * states.normalised(np.sqrt(states.chance))
     )
-
-
-def _tempered(weights: Array, share: Array) -> Array:
-    """A region's weights, flattened until enough points count for a fit to be stable."""
-    weights = weights / weights.max()
-    for _ in range(12):
-        if effective_size(weights * share) >= min(30.0, share.sum() / 3):
-            break
-        weights = weights**0.8
-    return weights * share
 
 
 def _split(regions: Sequence[Region], ess: float) -> list[Region]:

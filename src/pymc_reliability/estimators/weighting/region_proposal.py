@@ -1,6 +1,6 @@
 """How the importance density for standard normal inputs learns from its rounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,8 @@ from scipy.special import ndtr
 from pymc_reliability.core.arrays import Array, effective_size
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.failure_sample import FailureSample
+from pymc_reliability.core.input_law import InputLaw
+from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.design_points.finder import FailureFinder
 from pymc_reliability.estimators.design_points.known_points import first_order_mass
 from pymc_reliability.estimators.design_points.regions import (
@@ -19,7 +21,13 @@ from pymc_reliability.estimators.design_points.regions import (
 from pymc_reliability.estimators.design_points.subspace import Subspace
 from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 from pymc_reliability.estimators.weighting.region_mixture import Region, RegionMixture
-from pymc_reliability.estimators.weighting.sampler import FITTED_POINTS, AdaptiveProposal, Round
+from pymc_reliability.estimators.weighting.sampler import (
+    FITTED_POINTS,
+    AdaptiveProposal,
+    Draws,
+    Round,
+    draws_from,
+)
 from pymc_reliability.estimators.weighting.tally import rows_to_keep
 from pymc_reliability.estimators.weighting.weights import UnseenError
 
@@ -45,24 +53,29 @@ class InSubspace:
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self.space.draw_around(rng, self.mixture.draw(rng, size))
 
+    def importance_weights(self, u: Array) -> Array:
+        return self.mixture.importance_weights(self.space.coordinates(u))
+
 
 type _Rounds = Sequence[Round[InSubspace]]
 
 
 class RegionProposal(AdaptiveProposal[InSubspace]):
-    """Starts on the design points that ``finder`` has, and on the failures of a ``guide``."""
+    """Starts on the design points that ``finder`` has, and on the failures in ``guides``."""
 
     def __init__(
         self,
         finder: FailureFinder,
-        guide: FailureSample | None,
+        law: InputLaw,
+        guides: Sequence[FailureSample],
         round_size: float,
         adapting_evals: float,
     ) -> None:
-        self.search, self.space = finder.search, finder.space
+        self.search, self.space, self._law = finder.search, finder.space, law
         self.round_size, self.adapting_evals = round_size, adapting_evals
         search, self._never_seen = self.search, 0.0
-        guide = None if guide is None else self._projected(guide)
+        guides = [self._projected(each) for each in guides]
+        guide = max(guides, key=lambda each: each.pf, default=None)
         # Design points say little of a region that curves around the origin, as a sphere's outside.
         partial = (
             search.too_many_regions
@@ -76,7 +89,7 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
         if not points or partial:
             mixture = mixture.with_whole(None if len(search.states) else search.overall_direction())
         self._use(mixture)
-        self._guides = _guides(search, guide, partial)
+        self._guides = _guides(search, guides, partial)
         if self._guides:
             self._refit((), keep=0.4 if points else 0.05)
 
@@ -86,8 +99,8 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
     def _projected(self, sample: FailureSample) -> FailureSample:
         return replace(sample, u=self.space.coordinates(sample.u))
 
-    def weights(self, u: Array, density: InSubspace) -> Array:
-        return density.mixture.importance_weights(self.space.coordinates(u))
+    def draws(self, rng: np.random.Generator, problem: Problem, size: int) -> Iterator[Draws]:
+        return draws_from(rng, problem, self.density, size)
 
     def plain_trials(self, drawn: int) -> float:
         return self.search.exploration.plain_trials
@@ -143,6 +156,7 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
         z, continuous = states.split(u)
         pf = sample.pf - sample.weight.max() / 2
         weights, held = self.regions.mixture.importance_weights(u) / pf, states.of(z)
+        weights *= self._law.weights(self.space.point(u))
         patches: list[Region] = []
         while len(patches) < _MOST_PATCHES and weights[row := np.argmax(weights)] > _OUT_OF_REACH:
             pins = tuple((state,) for state in held[row][states.chance[held[row]] < 0.5].tolist())
@@ -221,15 +235,16 @@ def _defensive_components(search: RegionSearch) -> list[Gaussian]:
 
 
 def _guides(
-    search: RegionSearch, guide: FailureSample | None, partial: bool
+    search: RegionSearch, samples: Sequence[FailureSample], partial: bool
 ) -> list[tuple[Array, Array]]:
     """Failures that came before any round. Each set's weights sum to its effective size."""
     guides, exploration = [], search.exploration
     if partial or not any(point.converged for point in search.points):
         u, weights = exploration.weighted(exploration.g <= 0)
+        weights = weights * search.known.law_weights(u)
         if effective_size(weights) > 3:
             guides.append((u, weights / weights.sum() * effective_size(weights)))
-    if guide is not None and len(guide):
+    for guide in filter(len, samples):
         ancestors = 1 / (guide.cov**2 + 1 / guide.n_families)
         guides.append((guide.u, guide.weight / guide.pf * (2 + ancestors)))
     return guides

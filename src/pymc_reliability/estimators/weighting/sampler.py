@@ -1,9 +1,9 @@
 """Adaptive importance sampling: rounds of draws, each from a density fitted to those before."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pymc_reliability.core.failure_sample import FailureSample, pooled_figures
 from pymc_reliability.core.posterior import posterior_of_no_failure
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.core.progress import progress
-from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 from pymc_reliability.estimators.weighting.tally import Tally
 from pymc_reliability.estimators.weighting.weights import (
     UnseenError,
@@ -41,6 +41,28 @@ class Density(Protocol):
 
     def draw(self, rng: np.random.Generator, size: int) -> Array: ...
 
+    def importance_weights(self, u: Array) -> Array:
+        """The standard normal density over this one, by row."""
+
+
+class Draws(NamedTuple):
+    """Rows with their g, and the importance ``weights`` of those that fail or have no value."""
+
+    u: Array
+    g: Array
+    weights: Array
+
+
+def draws_from(
+    rng: np.random.Generator, problem: Problem, density: Density, size: int
+) -> Iterator[Draws]:
+    batch = max(_BATCH_NUMBERS // max(problem.dim, len(density.weights)), 100)
+    for start in range(0, size, batch):
+        u = density.draw(rng, min(batch, size - start))
+        g, weights = problem.tolerant(u), np.zeros(len(u))
+        weights[~(g > 0)] = density.importance_weights(u[~(g > 0)])
+        yield Draws(u, g, weights)
+
 
 @dataclass(frozen=True)
 class Round[D]:
@@ -53,6 +75,7 @@ class Round[D]:
     copies: Array
     undefined: float
     density: D
+    n_evals: int
 
     @property
     def size(self) -> int:
@@ -60,11 +83,11 @@ class Round[D]:
 
     @property
     def unit_variance(self) -> float:
-        """The relative variance of a single draw."""
-        return self.size * self.sample.cov**2
+        """The relative variance for a single evaluation."""
+        return self.n_evals * self.sample.cov**2
 
 
-class AdaptiveProposal[D: Density](ABC):
+class AdaptiveProposal[D](ABC):
     """The state of adaptation: the ``density`` to draw from next, and how it learns.
 
     Adaptation may take ``adapting_evals``, in rounds of ``round_size``. The defaults are those of
@@ -74,24 +97,23 @@ class AdaptiveProposal[D: Density](ABC):
     density: D
     round_size: float = 0.0
     adapting_evals: float = 0.0
-    # The c.o.v. of a constant that scales all the weights.
-    normaliser_cov: float = 0.0
     # Whether a new region turned up after adaptation had ended.
     surprised: bool = False
     # The smallest round that counts toward the estimate.
     least_round: ClassVar[int] = 800
 
+    # The most evaluations for one draw.
+    evals_per_draw = 1
+    # Sampling goes on to this share of the target c.o.v.
+    share_of_target: ClassVar[float] = 1.0
+
     @abstractmethod
-    def weights(self, u: Array, density: D) -> Array:
-        """The law of u over ``density`` at each row; NaN where the law rules the row out."""
+    def draws(self, rng: np.random.Generator, problem: Problem, size: int) -> Iterator[Draws]:
+        """One round from the present density, in batches."""
 
     @abstractmethod
     def plain_trials(self, drawn: int) -> float:
         """How many draws of the law itself were safe, if none of ``drawn`` failed."""
-
-    def observe(self, latest: Round[D]) -> None:
-        """Hear of each round as it is drawn."""
-        return
 
     def adapt(self, rounds: Sequence[Round[D]], size: float, left: float) -> float:
         """Learn from a trial round of ``size``. Return the size of the next, or 0 to end."""
@@ -111,15 +133,25 @@ class AdaptiveProposal[D: Density](ABC):
         """The effective size of the last trial round below which weighting has failed."""
         return 8
 
-    def objection(self, check: SubsetRun) -> str | None:
-        """Any reason of its own for which subset simulation would do better."""
-        return None
-
     def is_sound(self, sample: FailureSample) -> bool:
         return trustworthy(sample)
 
     def unseen_error(self) -> UnseenError:
         return UnseenError()
+
+
+class PlainProposal(AdaptiveProposal[LowRankMixture]):
+    """The standard normal itself, for Monte Carlo under a law that has weights."""
+
+    def __init__(self, dim: int) -> None:
+        self.density = LowRankMixture([Gaussian.sphere(np.zeros(dim))], [1.0])
+
+    def draws(self, rng: np.random.Generator, problem: Problem, size: int) -> Iterator[Draws]:
+        return draws_from(rng, problem, self.density, size)
+
+    def plain_trials(self, drawn: int) -> float:
+        """Each counts for about half a draw of the law."""
+        return drawn / 2
 
 
 class ImportanceSampler:
@@ -137,35 +169,30 @@ class ImportanceSampler:
         self._trials = 0
         self._undefined_at: tuple[float, Array] | None = None
 
+    @property
+    def _affordable(self) -> float:
+        return self.problem.remaining / self.proposal.evals_per_draw
+
     def draw(self, size: float) -> Round[Any]:
-        size = int(min(size, self.problem.remaining))
-        density, undefined = self.proposal.density, 0.0
-        tally = Tally(self.rng, size, self.problem.dim)
-        batch = max(_BATCH_NUMBERS // max(self.problem.dim, len(density.weights)), 100)
-        for start in range(0, size, batch):
-            u = density.draw(self.rng, min(batch, size - start))
-            g = self.problem.tolerant(u)
-            tally.add(slice(start, start + len(u)), u, g, self._weighed(u, g <= 0) / size)
-            if np.isnan(g).any():
-                undefined += self._note_undefined(u, np.isnan(g)) / size
-        self.rounds.append(Round(*tally.sample(self.budget.chains), undefined, density))
-        self.proposal.observe(self.rounds[-1])
+        size, before = int(min(size, self._affordable)), self.problem.n_evals
+        tally, undefined, start = Tally(self.rng, size, self.problem.dim), 0.0, 0
+        for u, g, weights in self.proposal.draws(self.rng, self.problem, size):
+            weights[weights > 0] *= self.problem.law.weights(u[weights > 0])
+            lost = np.where(np.isnan(g), weights, 0.0)
+            tally.add(slice(start, start + len(u)), u, g, (weights - lost) / size)
+            if lost.max() > (self._undefined_at[0] if self._undefined_at else 0.0):
+                self._undefined_at = lost.max(), u[np.argmax(lost)].copy()
+            undefined, start = undefined + lost.sum() / size, start + len(u)
+        sample, copies = tally.sample(self.budget.chains)
+        n_evals = self.problem.n_evals - before
+        self.rounds.append(Round(sample, copies, undefined, self.proposal.density, n_evals))
         progress().estimated(*pooled_figures([each.sample for each in self._counted]))
         return self.rounds[-1]
 
-    def _weighed(self, u: Array, chosen: Array) -> Array:
-        """0 for the other rows, and for those that the law rules out."""
-        weights = np.zeros(len(u))
-        own = self.proposal.weights(u[chosen], self.proposal.density)
-        weights[chosen] = np.where(np.isnan(own), 0.0, own)
-        return weights
-
-    def _note_undefined(self, u: Array, chosen: Array) -> float:
-        """Keep the likeliest point without a value, and return the weight of them all."""
-        weights = self._weighed(u, chosen)
-        if weights.max() > (self._undefined_at[0] if self._undefined_at else 0.0):
-            self._undefined_at = weights.max(), u[np.argmax(weights)]
-        return float(weights.sum())
+    def weights(self, u: Array, density: Density | None = None) -> Array:
+        """The law of u over a density, by default the present one."""
+        density = density or self.proposal.density
+        return np.asarray(density.importance_weights(u) * self.problem.law.weights(u))
 
     def adapt(self) -> Round[Any]:
         """Draw and refit until a round is good or the budget is spent; return that round."""
@@ -176,7 +203,7 @@ class ImportanceSampler:
         )
 
         def left() -> float:
-            return min(last_eval - self.problem.n_evals, self.problem.remaining - size)
+            return min(last_eval - self.problem.n_evals, self._affordable - size)
 
         while True:
             latest = self.draw(size)
@@ -201,22 +228,24 @@ class ImportanceSampler:
         if draws is not None:
             wanted = float(draws * self.budget.chains - done)
         elif self.budget.target_cov is None:
-            wanted = self.problem.remaining
+            wanted = self._affordable
         else:
             wanted = self._to_target(self.budget.target_cov, done, seen)
-        wanted = min(wanted, self.problem.remaining)
+        wanted = min(wanted, self._affordable)
         step = max(_MOST_GROWTH * seen, self.proposal.least_round)
         if wanted >= 1.6 * step:  # or what a step left over would make too small a round
             return int(step)
-        last = wanted == self.problem.remaining and wanted > max(0.3 * done, 1000)
+        last = wanted == self._affordable and wanted > max(0.3 * done, 1000)
         return int(_LAST_ROUND_SHARE * wanted if last else wanted)
 
     def _to_target(self, target_cov: float, done: int, seen: int) -> float:
-        # The normaliser takes its part of the error, but leaves at least half to the weights.
-        if shared := self.proposal.normaliser_cov:
-            target_cov = np.sqrt(max(target_cov**2 - shared**2, target_cov**2 / 4))
+        # The law takes its part of the error, but leaves at least half to the weights.
+        shared = self.problem.law.shared_cov
+        target_cov = np.sqrt(max(target_cov**2 - shared**2, target_cov**2 / 4))
+        target_cov *= self.proposal.share_of_target
         if not done:
-            guess = self.rounds[-1].unit_variance / target_cov**2 if seen else 0
+            latest = self.rounds[-1] if seen else None
+            guess = latest.size * (latest.sample.cov / target_cov) ** 2 if latest else 0
             return max(min(guess, 2 * seen), self.proposal.least_round)
         sample = self.pooled()
         wanted = more_samples(done, sample.cov, target_cov)
@@ -240,8 +269,7 @@ class ImportanceSampler:
         # The draw that revealed a region has a huge weight under its own round's density. Against
         # all the rounds' densities together (the balance heuristic) it has an ordinary one.
         density = sum(
-            each.size / np.maximum(self.proposal.weights(sample.u, each.density), TINY**0.9)
-            for each in kept
+            each.size / np.maximum(self.weights(sample.u, each.density), TINY**0.9) for each in kept
         )
         copies = np.concatenate([each.copies for each in kept])
         return replace(sample, weight=copies / density, variance_factor=1.0)
@@ -273,7 +301,7 @@ class ImportanceSampler:
             self.budget,
             sound=proposal.is_sound(sample),
             unseen=proposal.unseen_error(),
-            normaliser_cov=proposal.normaliser_cov,
+            evals_per_draw=sum(each.n_evals for each in self._counted) / sample.n_families,
             always_k=always_k,
         )
         return replace(estimate, statistics=estimate.statistics | undefined)

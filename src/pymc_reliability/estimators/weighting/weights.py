@@ -11,7 +11,6 @@ from pymc_reliability.core.estimate import Estimate, Run
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import spread_of_heavy_weights
 
 # Above this shape of their upper tail, a mean of weights converges too slowly to be of use.
 PARETO_K_LIMIT = 0.7
@@ -40,32 +39,32 @@ def weighted_estimate(
     *,
     sound: bool,
     unseen: UnseenError,
-    normaliser_cov: float = 0.0,
     evals_per_draw: float = 1.0,
     always_k: bool = True,
 ) -> Estimate:
-    """The estimate from independent weighted draws, of which some failed.
-
-    ``normaliser_cov`` is the error of a constant that scales all the weights.
-    """
+    """The estimate from independent weighted draws, of which some failed."""
     statistics, warnings = weight_statistics(sample, always_k or not sound), unseen.warnings
-    cov = float(np.hypot(max(sample.cov, 0.5 / sample.n_families), normaliser_cov))
+    cov = max(sample.cov, 0.5 / sample.n_families)
     spread = np.hypot(_SKEW_ALLOWANCE * cov, unseen.cov)
-    if not sound:
-        spread = spread_of_heavy_weights(spread, statistics["largest_weight"])
-        warnings = (_heavy_weights(statistics), *warnings)
     centre = min(sample.pf * (1 + unseen.missing), 1.0)
-    return Estimate(
+    freedom = _degrees_of_freedom(sample)
+    estimate = Estimate(
         method,
         min(sample.pf, 1.0),
         cov,
         n_evals,
-        posterior_around(rng, centre, spread, _degrees_of_freedom(sample)),
+        posterior_around(rng, centre, spread, freedom),
         replace(sample, weight=sample.weight / sample.pf) if sample.pf > 1 else sample,
         _runs(sample, budget.chains, evals_per_draw),
         (*warnings, *budget.missed_target(cov)),
         statistics=statistics,
     )
+    if sound:
+        return estimate
+    # A few large weights say little of what they missed, which can be several times the estimate.
+    spread = max(3 * spread, 4 * statistics["largest_weight"], 1.4)
+    rival = posterior_around(rng, centre, spread, freedom)
+    return estimate.doubted(_heavy_weights(statistics), rival)
 
 
 def _degrees_of_freedom(sample: FailureSample) -> float:

@@ -111,8 +111,10 @@ class Comparison:
             g, given, _, lowering, _ = self._lowered
             sources = [*given, *(draw.variable for draw in self._draws)]
             self.reference = Reference(lowering, sources, example)
-            nodes = list(toposort([g], blockers=given))
-            self._input_checks = InputChecks(self.reference, self._draws, nodes, self._draw_at)
+            nodes = list(toposort([g], blockers=[*given, *lowering.moved]))
+            self._input_checks = InputChecks(
+                self.reference, self._draws, nodes, self._draw_at, lowering.moved
+            )
         return self._input_checks
 
     def _draw_at(self, index: int, row: Sequence[Array], z: Array) -> Array:

@@ -1,13 +1,13 @@
 """Check every input of one function of u, at given points."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Variable
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.backends.numpy_backend import OperationFailed
@@ -28,10 +28,15 @@ class Sample(NamedTuple):
 
 
 class InputChecks:
-    """For ``draws``, and for the quantiles at a level among the model's ``nodes``."""
+    """For ``draws`` that were not ``moved``, and for the quantiles at a level among ``nodes``."""
 
     def __init__(
-        self, reference: Reference, draws: Sequence[Draw], nodes: Sequence[Apply], draw_at: DrawAt
+        self,
+        reference: Reference,
+        draws: Sequence[Draw],
+        nodes: Sequence[Apply],
+        draw_at: DrawAt,
+        moved: Container[Variable],
     ) -> None:
         self._reference, self._draws, self._nodes, self._draw_at = reference, draws, nodes, draw_at
         self._check_of = cache(lambda x: InputCheck(reference, x, x))
@@ -39,7 +44,7 @@ class InputChecks:
         self._screens: dict[type, FamilyScreen] = {}
         self._by_family: dict[type | None, list[int]] = defaultdict(list)
         for i, draw in enumerate(draws):
-            if len(draw.blocks) == 1:
+            if len(draw.blocks) == 1 and draw.variable not in moved:
                 x = draw.variable
                 self._by_family[type(x.owner.op) if FamilyScreen.suits(x) else None].append(i)
 

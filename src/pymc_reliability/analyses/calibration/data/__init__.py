@@ -1,1 +1,1 @@
-"""pf given the model's own data."""
+"""The likelihood as a function of normal scores, and its fit by tempering."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_reliability.analyses.calibration.data.likelihood import ScoreLikelihood
 from pymc_reliability.analyses.calibration.data.moves import (
     LOG_LIKELIHOOD,
     VIOLATION,
-    CountedLikelihood,
     TemperedTarget,
 )
 from pymc_reliability.analyses.calibration.data.tempering import FEASIBLE, Tempered, temper
@@ -39,7 +39,6 @@ class Posterior:
 
     runs: tuple[Tempered, ...]
     gaussian_mixture: GaussianMixture
-    chain_length: int
     log_evidence: float
     evidence_cov: float
     warnings: tuple[StatusWarning, ...]
@@ -47,14 +46,14 @@ class Posterior:
 
 def condition(
     rng: np.random.Generator,
-    data: CountedLikelihood,
+    data: ScoreLikelihood,
     kernel: Kernel,
     chains: int,
     target_cov: float,
     report: Callable[[str, int], None],
 ) -> Posterior:
     """Independent tempering runs, then importance sampling of the evidence."""
-    dim = len(data.columns)
+    dim = data.size
     chain_length = int(np.clip(4 + dim, 6, 30))
     # Too few runs could not show that they differ.
     count = max(chains, 3)
@@ -79,7 +78,7 @@ def condition(
         error = float(np.sqrt(max(logs.var(ddof=1), own_variance) / count))
         # Weights that leave out part of the posterior would give less than the runs did.
         if weighed is not None and weighed[0] > tempered - 4 * error - 0.3:
-            return Posterior(tuple(runs), gaussian_mixture, chain_length, *weighed, ())
+            return Posterior(tuple(runs), gaussian_mixture, *weighed, ())
         mixed = logs.std(ddof=1) < _SCATTER_LIMIT / (1 if last else 2)
         if mixed or last:
             break
@@ -90,16 +89,14 @@ def condition(
         "widened. Calibrate with pm.sample and pass the result as posterior=."
     )
     warnings = () if mixed else (StatusWarning("poor_mixing", message),)
-    return Posterior(tuple(runs), gaussian_mixture, chain_length, tempered, error, warnings)
+    return Posterior(tuple(runs), gaussian_mixture, tempered, error, warnings)
 
 
 def _run(
-    rng: np.random.Generator, data: CountedLikelihood, kernel: Kernel, draws: int, chain_length: int
+    rng: np.random.Generator, data: ScoreLikelihood, kernel: Kernel, draws: int, chain_length: int
 ) -> Tempered:
-    dim = len(data.columns)
-    target = TemperedTarget(
-        data, np.arange(dim), GaussianMixture.standard(dim).defensive(), power=0.0
-    )
+    dim = data.size
+    target = TemperedTarget(data, GaussianMixture.standard(dim).defensive(), power=0.0)
     u = rng.standard_normal((draws, dim))
     values = target.values(u)
     # A likelihood that is nearly always zero gives no hint where to go, so look for longer.
@@ -111,11 +108,11 @@ def _run(
         more = rng.standard_normal(u.shape)
         u, values = np.concatenate([u, more]), np.concatenate([values, target.values(more)])
     start = Population.independent(u, values)
-    if run := temper(rng, start, target, kernel, draws, chain_length, np.eye(dim)):
+    if run := temper(rng, start, target, kernel, draws, chain_length):
         return run
     cause = "zero"
     if data.undefined_at is not None:
-        cause = f"zero or NaN (as at {data.likelihood.describe(data.undefined_at)})"
+        cause = f"zero or NaN (as at {data.describe(data.undefined_at)})"
     raise InputError(
         f"The likelihood was {cause} wherever the search went, so the data are impossible, or "
         "nearly so, under the prior. Check the data, their units and the priors. State an "
@@ -123,29 +120,27 @@ def _run(
     )
 
 
-def log_weights(
-    data: CountedLikelihood, mixture: Proposal, u: Array, columns: Array | slice
-) -> Array:
+def _log_weights(data: ScoreLikelihood, mixture: Proposal, u: Array) -> Array:
     """The log of prior times likelihood over the density of ``mixture``."""
-    return data(u[:, columns])[0] + mixture.shares(u)[1]
+    return data(u)[0] + mixture.shares(u)[1]
 
 
 def _weigh(
     rng: np.random.Generator,
-    data: CountedLikelihood,
+    data: ScoreLikelihood,
     gaussian_mixture: GaussianMixture,
     target_cov: float,
 ) -> tuple[GaussianMixture, tuple[float, float] | None]:
     """A better fit, with the log evidence and its c.o.v. if importance weights can be trusted."""
-    size = max(_EVIDENCE_DRAWS, 400 * len(data.columns))
+    size = max(_EVIDENCE_DRAWS, 400 * data.size)
     for _ in range(4):
         mixture = gaussian_mixture.defensive()
         x = mixture.draw(rng, size)
-        logs = log_weights(data, mixture, x, slice(None))
+        logs = _log_weights(data, mixture, x)
         if not np.isfinite(logs).any():
             return gaussian_mixture, None
         weights = np.exp(logs - logs.max())
-        if (ess := effective_size(weights)) < 5 * (len(data.columns) + 2):
+        if (ess := effective_size(weights)) < 5 * (data.size + 2):
             break
         gaussian_mixture = fit_gaussian_mixture(
             rng, x, weights, gaussian_mixture.frame, data.hierarchy
@@ -156,7 +151,7 @@ def _weigh(
     wanted = (size / ess - 1) / (target_cov / 3) ** 2
     size = int(np.clip(wanted, size, 6 * size))
     mixture = gaussian_mixture.defensive()
-    logs = log_weights(data, mixture, mixture.draw(rng, size), slice(None))
+    logs = _log_weights(data, mixture, mixture.draw(rng, size))
     weights = np.exp(logs - logs.max()) if np.isfinite(logs).any() else np.zeros(size)
     ess = effective_size(weights)
     if ess < 100 or (weights.max() > 0.02 * weights.sum() and pareto_k(weights) > 0.7):

@@ -1,7 +1,7 @@
 """A model's observed data and potentials as a batched log likelihood of standard normals."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -16,17 +16,18 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from pymc_reliability.analyses.calibration.coordinates.spaces import AtObservations, ScoreSpace
+from pymc_reliability.analyses.calibration.data.reduction import reduced
 from pymc_reliability.analyses.calibration.observations import margins_of
-from pymc_reliability.analyses.imprecise.nodes import imprecise_nodes
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.errors import InputError
-from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
-from pymc_reliability.graph.backends.numpy_backend import evaluate
+from pymc_reliability.errors import EvaluationError, InputError
+from pymc_reliability.graph.backends.batched import Batched, has_blackbox
 from pymc_reliability.graph.cache import cached
-from pymc_reliability.graph.constraints import outside_transform, own_transform
-from pymc_reliability.graph.lowering import shape_of
-from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
-from pymc_reliability.graph.observed import data_nodes, observed_under
+from pymc_reliability.graph.constraints import outside_transform, own_transform, refuse_constraints
+from pymc_reliability.graph.lowering import Block, Draw, Lowering, shape_of
+from pymc_reliability.graph.model_function import model_function
+from pymc_reliability.graph.observed import data_nodes
+from pymc_reliability.graph.traversal import rebuilt
 
 # Rows times observations in one call, which keeps the intermediates in cache.
 _CHUNK_NUMBERS = 2**16
@@ -103,104 +104,105 @@ def refuse_minibatches(model: pm.Model) -> None:
         raise InputError("The model scales a minibatch of its data. Observe the whole data set.")
 
 
-def refuse_imprecise(model: pm.Model, g: Variable) -> None:
-    if imprecise := imprecise_nodes(model, [g, *data_nodes(model)]):
-        raise InputError(
-            f"The model has both data ({', '.join(x.name for x in data_nodes(model))}) and "
-            f"imprecise nodes ({', '.join(x.name for x in imprecise)}), which cannot be "
-            "combined: each value in a range would have its own posterior. Give those nodes "
-            "priors, or fix them with pm.do and estimate pf at each value of interest."
-        )
+class _PriorScores(AtObservations):
+    """The informed variables in the first columns, as the prior has them."""
+
+    def __init__(self, model: pm.Model, variables: Sequence[Variable]) -> None:
+        super().__init__(model)
+        self.variables = variables
+
+    def apply(self, lowering: Lowering, roots: Sequence[Variable]) -> None:
+        super().apply(lowering, [*roots, *self.variables])
+        for x in self.variables:
+            lowering.lower(x)
 
 
-class ConditionedModel:
-    """g and the log likelihood as functions of the same u.
+class ScoreLikelihood:
+    """The log likelihood, and the largest violation of an inequality, as functions of θ.
 
-    ``extras`` are other variables to bring into u.
+    θ is the normal scores of the informed variables, or the few directions among them that the data
+    read. NaN is zero likelihood, as it is in PyMC.
     """
 
-    def __init__(self, model: pm.Model, g: Variable, extras: Sequence[Variable] = ()) -> None:
+    def __init__(self, model: pm.Model) -> None:
         root = model.root
-        refuse_imprecise(model, g)
-        refuse_minibatches(model)
-        graphs = _log_likelihood(root)
-        self._model, self._roots = model, [g, *extras, *graphs]
-        given = list(observed_under(model, self._roots))
-        self.function = function = ModelFunction(model, g, given, [*extras, *graphs])
-        outputs = [function.lowering.lower(x) for x in graphs]
-        self.batched = Batched(function.inputs, outputs)
-        self.columns = _columns_read(outputs, function)
-        self.hyperparameters = _hyperparameter_columns(self.columns, function)
-        sizes = [
-            x.data.size
-            for x in ancestors(outputs)
-            if isinstance(x, pt.TensorConstant) and x.ndim == 1
-        ]
-        sizes += [prod(shape_of(root.rvs_to_values[x])) for x in root.observed_RVs]
-        numbers = max([*sizes, function.dim, 1])
-        self.chunk = 2**20 if has_blackbox(outputs) else max(_CHUNK_NUMBERS // numbers, 1)
+        values = [root.rvs_to_values[x] for x in root.observed_RVs]
+        graphs = cached(
+            model, ScoreLikelihood, [*data_nodes(model), *values], lambda: _log_likelihood(root)
+        )
+        upstream = set(ancestors(graphs))
+        variables = [x for x in root.free_RVs if x in upstream]
+        refuse_constraints(model, upstream, weighed=True)
+        self.prior = _PriorScores(model, variables)
+        # Its value is of no interest, but it holds the variables' laws to PyMC's own.
+        anchor = pt.add(np.float64(0), *(x.sum() for x in variables))
+        self.function = function = model_function(model, anchor, (), graphs, self.prior)
+        theta, outputs = function.lowering.u, [function.lowering.lower(x) for x in graphs]
+        theta, outputs, basis = reduced(theta, outputs, function.dim)
+        self.theta, self.outputs = theta, outputs
+        self.size = function.dim if basis is None else len(basis)
+        parents = set(ancestors(data_nodes(model)))
+        shown = [x for x in root.deterministics if x in parents and not has_blackbox([x])]
+        self.space = ScoreSpace(variables, [*variables, *shown], basis)
+        self.n_evals = self.n_undefined = 0
+        self.undefined_at: Array | None = None
+        numbers = max([*(prod(shape_of(x)) for x in values), *_lengths(outputs), self.size, 1])
+        self._chunk = 2**20 if has_blackbox(outputs) else max(_CHUNK_NUMBERS // numbers, 1)
 
-    def bind(self, backend: Backend | None = None) -> tuple[GraphLimitState, "GraphLikelihood"]:
-        """Both functions, at the model's present data."""
-        given = observed_under(self._model, self._roots).values()
-        limit_state = self.function.limit_state(*given, backend=backend)
-        return limit_state, GraphLikelihood(
-            self.batched, self.columns, self.hyperparameters, self.chunk, limit_state
+    @cached_property
+    def _batched(self) -> Batched:
+        return Batched([self.theta], self.outputs)
+
+    def _columns_where(self, holds: Callable[[Draw, Block], bool]) -> Array:
+        chosen = np.zeros(self.size, dtype=bool)
+        for draw in self.function.lowering.draws if self.space.basis is None else ():
+            for block in draw.blocks:
+                chosen[block.columns] = holds(draw, block)
+        return chosen
+
+    @property
+    def hierarchy(self) -> tuple[Array, Array]:
+        """The columns of scalar variables, as hyper-parameters mostly are, and then the others."""
+        is_scalar = self._columns_where(lambda _, block: prod(block.shape) == 1)
+        return np.flatnonzero(is_scalar), np.flatnonzero(~is_scalar)
+
+    @property
+    def is_discrete(self) -> Array:
+        return self._columns_where(lambda draw, _: not draw.variable.dtype.startswith("float"))
+
+    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+        if not len(thetas):
+            return np.empty(0), np.empty(0)
+        self.n_evals += len(thetas)
+        parts = [
+            self._batched(thetas[i : i + self._chunk]) for i in range(0, len(thetas), self._chunk)
+        ]
+        log, violation = (np.concatenate(column) for column in zip(*parts, strict=True))
+        if (infinite := log == np.inf).any():
+            raise EvaluationError(
+                f"The likelihood is infinite at {self.describe(thetas[infinite][0])}, so "
+                "there is no posterior. Check the data and the potentials."
+            )
+        if (undefined := np.isnan(log)).any():
+            self.n_undefined += int(undefined.sum())
+            self.undefined_at = thetas[undefined][0]
+        return np.where(undefined, -np.inf, log), np.where(np.isnan(violation), np.inf, violation)
+
+    def describe(self, theta: Array) -> str:
+        return self.function.describe(
+            theta if self.space.basis is None else theta @ self.space.basis
         )
 
-
-def _columns_read(outputs: Sequence[Variable], function: ModelFunction) -> Array:
-    u = function.lowering.u
-    reads = [x for x in ancestors(outputs) if x.owner and any(y is u for y in x.owner.inputs)]
-    columns = evaluate(reads, {u: np.arange(function.dim, dtype=float)})
-    # A constant likelihood is as good a function of the first column as of any.
-    return np.unique(np.concatenate([x.ravel() for x in columns] or [np.zeros(1)])).astype(int)
-
-
-def _hyperparameter_columns(columns: Array, function: ModelFunction) -> Array:
-    """Which columns are those of scalar variables, as hyper-parameters mostly are."""
-    blocks = function.lowering.blocks
-    return np.isin(columns, [block.start for block in blocks if prod(block.shape) == 1])
+    def as_model(self) -> pm.Model:
+        """A model of θ alone, for NUTS."""
+        with pm.Model(model=None) as model:
+            theta = pm.Normal("theta", shape=self.size)
+            pm.Potential(
+                "data", rebuilt(self.outputs[:1], replace={self.theta: theta.astype("float64")})[0]
+            )
+        return model
 
 
-@dataclass(frozen=True)
-class GraphLikelihood:
-    """The likelihood in the form that the estimators take: a function of ``columns`` of u."""
-
-    batched: Batched
-    columns: Array
-    hyperparameters: Array
-    chunk: int
-    limit_state: GraphLimitState
-
-    def _widened(self, x: Array) -> Array:
-        u = np.zeros((len(x), self.limit_state.dim))
-        u[:, self.columns] = x
-        return u
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        parts = []
-        for start in range(0, len(x), self.chunk):
-            u = self._widened(x[start : start + self.chunk])
-            given = [np.broadcast_to(v, (len(u), *v.shape)) for v in self.limit_state.given]
-            parts.append(self.batched(u, *given))
-        log, violation = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return log, violation
-
-    def describe(self, x: Array) -> str:
-        return self.limit_state.describe(self._widened(x[None])[0])
-
-
-def conditioned_model(
-    model: pm.Model, g: Variable, extras: Sequence[Variable] = ()
-) -> ConditionedModel:
-    """The model's :class:`ConditionedModel`, built once and checked against the present data."""
-    values = [model.root.rvs_to_values[x] for x in model.root.observed_RVs]
-    found = cached(
-        model,
-        (ConditionedModel, g, tuple(extras)),
-        [g, *extras, *data_nodes(model), *values],
-        lambda: ConditionedModel(model, g, extras),
-    )
-    found.function.check_parameters()
-    return found
+def _lengths(outputs: Sequence[Variable]) -> list[int]:
+    constants = (x for x in ancestors(outputs) if isinstance(x, pt.TensorConstant))
+    return [x.data.size for x in constants if x.ndim == 1]

@@ -1,91 +1,40 @@
 """Markov moves on a posterior, in coordinates where a fitted mixture is standard normal."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_reliability.analyses.calibration.coordinates.frame import log_normal_density
+from pymc_reliability.analyses.calibration.data.likelihood import ScoreLikelihood
+from pymc_reliability.analyses.calibration.laws.particles import LogDensity, Particles
+from pymc_reliability.analyses.calibration.proposals.gaussian_mixture import (
+    GaussianMixture,
+    fit_gaussian_mixture,
+)
 from pymc_reliability.analyses.calibration.proposals.proposal import Proposal
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.problem import Problem
-from pymc_reliability.errors import EvaluationError
-from pymc_reliability.estimators.levels.kernels import Chains, Kernel, step
+from pymc_reliability.estimators.levels.kernels import Kernel, rescaled
 
 # The columns of a population's values. The last is the log of the prior over the proposal.
-G, LOG_LIKELIHOOD, VIOLATION, LOG_RATIO = range(4)
+LOG_LIKELIHOOD, VIOLATION, LOG_RATIO = range(3)
 # The share of moves that try another component: enough to weigh modes, though most are refused.
 _JUMP_RATE = 0.2
-# Moves on the posterior for each evaluation of g, which is about what crosses a thin ridge.
-_STRIDES = 8
-
-
-class Likelihood(Protocol):
-    """The likelihood as a function of the ``columns`` of u on which it depends."""
-
-    @property
-    def columns(self) -> Array: ...
-
-    @property
-    def hyperparameters(self) -> Array:
-        """Which of those columns belong to parameters that the others may hang on."""
-        ...
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """For each row its logarithm, and a measure that is ≤ 0 where all inequalities hold."""
-        ...
-
-    def describe(self, x: Array) -> str: ...
-
-
-class CountedLikelihood:
-    """Counts the evaluations of a likelihood. NaN is zero likelihood, as it is in PyMC."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.columns = likelihood, likelihood.columns
-        self.hierarchy = (
-            np.flatnonzero(likelihood.hyperparameters),
-            np.flatnonzero(~likelihood.hyperparameters),
-        )
-        self.n_evals = 0
-        self.n_undefined = 0
-        self.undefined_at: Array | None = None
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        if not len(x):
-            return np.empty(0), np.empty(0)
-        self.n_evals += len(x)
-        log, violation = self.likelihood(x)
-        if (infinite := log == np.inf).any():
-            raise EvaluationError(
-                f"The likelihood is infinite at {self.likelihood.describe(x[infinite][0])}, so "
-                "there is no posterior. Check the data and the potentials."
-            )
-        if (undefined := np.isnan(log)).any():
-            self.n_undefined += int(undefined.sum())
-            self.undefined_at = x[undefined][0]
-        return np.where(undefined, -np.inf, log), np.where(np.isnan(violation), np.inf, violation)
 
 
 @dataclass(frozen=True)
 class TemperedTarget:
     """The prior times the likelihood to a ``power``, for moves that keep ``proposal``.
 
-    It is cut to violation ≤ ``slack`` and, given a ``problem``, to g ≤ ``threshold``. g is
-    evaluated last, and only where the likelihood accepts.
+    It is cut to violation ≤ ``slack``.
     """
 
-    data: CountedLikelihood
-    columns: Array
+    data: ScoreLikelihood
     proposal: Proposal
     power: float = 1.0
     slack: float = np.inf
-    problem: Problem | None = None
-    threshold: float = np.inf
 
-    def values(self, u: Array, g: Array | float = np.nan) -> Array:
-        log, violation = self.data(u[:, self.columns])
-        g = np.broadcast_to(g, len(u))
-        return np.column_stack([g, log, violation, self.proposal.shares(u)[1]])
+    def values(self, u: Array) -> Array:
+        return np.column_stack([*self.data(u), self.proposal.shares(u)[1]])
 
     def rebased(self, u: Array, values: Array) -> Array:
         """``values`` that were computed under another proposal."""
@@ -97,9 +46,6 @@ class TemperedTarget:
         if self.power:
             gain += self.power * (values[:, LOG_LIKELIHOOD] - current[:, LOG_LIKELIHOOD])
         accepted = (gain > -rng.standard_exponential(len(u))) & (values[:, VIOLATION] <= self.slack)
-        if self.problem is not None:
-            values[accepted, G] = self.problem(u[accepted])
-            accepted &= values[:, G] <= self.threshold
         return accepted, values
 
 
@@ -127,34 +73,56 @@ class Preconditioned:
         out[:] = proposal.placed(out, other)
 
 
-class Strides:
-    """Kernel and target in one: several moves on the posterior for each evaluation of g.
+@dataclass
+class MixtureMoves:
+    """Moves that need no gradient. Each half of the particles steps in one of ``proposals``."""
 
-    Steps along a curved ridge must be short, and one for each evaluation would leave the chains
-    behind their thresholds. ``inner`` is the posterior of the informed columns alone.
-    """
+    data: ScoreLikelihood
+    mixture: GaussianMixture
+    proposals: tuple[Proposal, ...]
+    kernel: Kernel
+    width: float = 0.6
+    acceptance: float = 1.0
 
-    may_stand_still = False
+    def particles(self, thetas: Array) -> Particles:
+        return Particles(thetas, self.data(thetas)[0] + log_normal_density(thetas), thetas[:, :0])
 
-    def __init__(
-        self, kernel: Kernel, inner: TemperedTarget, problem: Problem, threshold: float
-    ) -> None:
-        self.kernel, self.inner, self.widest = kernel, inner, kernel.widest
-        self.problem, self.threshold = problem, threshold
-        self._width = 0.4 * kernel.widest
-        self._values = np.empty((0, 4))
+    def proposed(
+        self, rng: np.random.Generator, thetas: Array, width: float
+    ) -> tuple[Array, Array]:
+        """A step from each row, and the log of its chance of acceptance."""
+        start = self.particles(thetas)
+        end, gain = self._step(rng, start, width)
+        return end.thetas, gain
 
-    def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
-        self.kernel.propose(rng, u, width, out)
-        x = u[:, self.inner.data.columns]
-        chains, moves = (
-            Chains(x, self.inner.values(x)),
-            Preconditioned(self.kernel, self.inner.proposal),
-        )
-        for _ in range(_STRIDES):
-            chains, _ = step(rng, moves, self.inner, chains, np.minimum(width, self._width))
-        out[:, self.inner.data.columns], self._values = chains
+    def _step(
+        self, rng: np.random.Generator, start: Particles, width: float
+    ) -> tuple[Particles, Array]:
+        thetas, gain = np.empty_like(start.thetas), np.empty(len(start.logs))
+        parts = np.array_split(np.arange(len(gain)), len(self.proposals))
+        for rows, proposal in zip(parts, self.proposals, strict=True):
+            here, there = start.thetas[rows], np.empty_like(start.thetas[rows])
+            Preconditioned(self.kernel, proposal).propose(rng, here, np.array([width]), there)
+            ratios = [proposal.shares(x)[1] - log_normal_density(x) for x in (here, there)]
+            thetas[rows], gain[rows] = there, ratios[1] - ratios[0]
+        end = self.particles(thetas)
+        return end, gain + end.logs - start.logs
 
-    def admit(self, rng: np.random.Generator, u: Array, current: Array) -> tuple[Array, Array]:
-        self._values[:, G] = self.problem(u)
-        return self._values[:, G] <= self.threshold, self._values
+    def moved(self, rng: np.random.Generator, start: Particles, tilt: LogDensity) -> Particles:
+        end, gain = self._step(rng, start, self.width)
+        gain += tilt(end.thetas)[0] - tilt(start.thetas)[0]
+        accepted = gain > -rng.standard_exponential(len(gain))
+        self.acceptance = float(accepted.mean())
+        self.width = min(rescaled(self.width, self.acceptance), self.kernel.widest)
+        return end.where(accepted, start)
+
+    def afresh(self) -> "MixtureMoves":
+        return replace(self)
+
+    def refitted(self, rng: np.random.Generator, to: Particles, tilt: LogDensity) -> "MixtureMoves":
+        frame, hierarchy = self.mixture.frame, self.data.hierarchy
+        fits = [
+            fit_gaussian_mixture(rng, half, np.ones(len(half)), frame, hierarchy, len(half) / 2)
+            for half in np.array_split(to.thetas, 2)[::-1]
+        ]
+        return replace(self, mixture=fits[0], proposals=tuple(each.defensive() for each in fits))

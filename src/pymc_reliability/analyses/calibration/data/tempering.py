@@ -29,10 +29,7 @@ _MOST_LEVELS = 300
 
 
 class TemperingSchedule:
-    """The schedule from ``target`` at power 0 to power 1, with the proposal refitted each time.
-
-    ``basis`` spans the directions in which the proposal may leave the prior.
-    """
+    """The schedule from ``target`` at power 0 to power 1, with the proposal refitted each time."""
 
     def __init__(
         self,
@@ -40,11 +37,10 @@ class TemperingSchedule:
         target: TemperedTarget,
         kernel: Preconditioned,
         draws: int,
-        basis: Array,
     ) -> None:
         self.rng, self.target, self.kernel = rng, target, kernel
-        self.draws, self.basis = draws, basis
-        self.gaussian_mixture = GaussianMixture.standard(len(basis))
+        self.draws = draws
+        self.gaussian_mixture = GaussianMixture.standard(target.data.size)
         self.log_scale = 0.0
         self.arrived = False
 
@@ -63,17 +59,15 @@ class TemperingSchedule:
             weights = np.exp((power - target.power) * (log - log.max()))
             target = replace(target, power=power, slack=np.inf)
         self.arrived = target.power == 1
-        short = target.problem is not None and target.problem.remaining < self.draws
-        if stuck or short or self.arrived or len(levels) >= _MOST_LEVELS:
+        if stuck or self.arrived or len(levels) >= _MOST_LEVELS:
             return LevelStep(weights, target.power)
 
         effective_samples = population_ess(population) * effective_size(weights) / len(population)
-        x = population.u @ self.basis.T
         frame, hierarchy = self.gaussian_mixture.frame, target.data.hierarchy
         self.gaussian_mixture = fit_gaussian_mixture(
-            self.rng, x, weights, frame, hierarchy, effective_samples
+            self.rng, population.u, weights, frame, hierarchy, effective_samples
         )
-        self.kernel.proposal = self.gaussian_mixture.defensive(self.basis)
+        self.kernel.proposal = self.gaussian_mixture.defensive()
         self.target = target = replace(target, proposal=self.kernel.proposal)
         return LevelStep(
             weights, target.power, target, self.draws, target.rebased(population.u, values)
@@ -126,11 +120,10 @@ def temper(
     kernel: Kernel,
     draws: int,
     chain_length: int,
-    basis: Array,
 ) -> Tempered | None:
     """One run from draws of ``target`` at power 0; None if it does not arrive."""
     moves = Preconditioned(kernel, target.proposal)
-    schedule = TemperingSchedule(rng, target, moves, draws, basis)
+    schedule = TemperingSchedule(rng, target, moves, draws)
     sampler = LevelSampler(rng, start, moves, chain_length)
     last = sampler.follow(schedule)
     if not schedule.arrived:

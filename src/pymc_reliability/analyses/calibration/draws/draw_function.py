@@ -112,20 +112,6 @@ class GraphDrawFunction:
         value, slope = self.function.with_gradient(u, *self.given(draws))
         return value, slope
 
-    def margins(self, u: Array, draws: Array) -> Array:
-        return np.stack(self.function.margins(u, *self.given(draws), backend=self.backend), axis=1)
-
-    def mode(self, index: int) -> Self:
-        return replace(self, function=self.function.modes[index])
-
-    def physical(self, u: Array, draws: Array) -> dict[str, Array]:
-        given = self.given(draws)
-        names = [x.name for x in self.function.given[: len(self.values)]]
-        return dict(zip(names, given, strict=False)) | self.function.physical(u, *given)
-
     def at(self, draw: int) -> GraphLimitState:
         values = (each[draw] for each in self.values)
         return self.function.limit_state(*values, *self.data, backend=self.backend)
-
-    def describe(self, u: Array, draw: int) -> str:
-        return self.at(draw).describe(u)

@@ -1,1 +1,1 @@
-"""pf given data, by NUTS and a bridge from the posterior toward failure."""
+"""The fit of a posterior by NUTS."""

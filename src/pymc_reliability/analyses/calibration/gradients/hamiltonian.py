@@ -1,32 +1,14 @@
 """Hamiltonian moves of many particles at once, on the posterior times a tilt."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_reliability.analyses.calibration.gradients.frame import CrossFitted, Frame
+from pymc_reliability.analyses.calibration.coordinates.frame import CrossFitted, Frame
+from pymc_reliability.analyses.calibration.laws.particles import LogDensity, Particles, no_tilt
 from pymc_reliability.core.arrays import Array
 
-type LogDensity = Callable[[Array], tuple[Array, Array]]
-
 _TARGET_ACCEPTANCE = 0.8
-
-
-class Particles(NamedTuple):
-    """Rows of θ, with the posterior's own log density and its gradient."""
-
-    thetas: Array
-    logs: Array
-    slopes: Array
-
-    def at(self, rows: Array) -> "Particles":
-        return Particles(*(each[rows] for each in self))
-
-
-def no_tilt(thetas: Array) -> tuple[Array, Array]:
-    return np.zeros(len(thetas)), np.zeros(thetas.shape)
 
 
 @dataclass
@@ -69,9 +51,28 @@ class Hamiltonian[F: (Frame, CrossFitted)]:
         # A longer step would carry a path past the far side of the posterior and back.
         longest = 2.2 / self.leaps if self.leaps < 5 else 0.6
         self.step_size = min(self.step_size * np.exp(self.acceptance - _TARGET_ACCEPTANCE), longest)
-        return Particles(
-            *(
-                np.where(accepted.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-                for a, b in zip(end, start, strict=True)
-            )
+        return end.where(accepted, start)
+
+    def afresh(self) -> "Hamiltonian[F]":
+        return replace(self)
+
+    def refitted(
+        self, rng: np.random.Generator, to: Particles, tilt: LogDensity
+    ) -> "Hamiltonian[CrossFitted]":
+        """In a funnel, the scales change on the way out."""
+        frames = (
+            self.frame if isinstance(self.frame, CrossFitted) else CrossFitted((self.frame,) * 2)
         )
+        if len(to.logs) > 3 * to.thetas.shape[1]:
+            frames = frames.refitted(to.thetas, to.slopes + tilt(to.thetas)[1])
+        return Hamiltonian(self.log_density, frames, self.step_size, self.leaps)
+
+    def proposed(
+        self, rng: np.random.Generator, thetas: Array, reach: float
+    ) -> tuple[Array, Array]:
+        """One path of about ``reach`` times a full one, and the log of its chance of acceptance."""
+        length = 1.5 * reach * rng.uniform(0.3, 2)
+        leaps = int(np.ceil(length / self.step_size))
+        steps = np.full((len(thetas), 1), length / leaps)
+        end, gain = replace(self, leaps=leaps).trajectory(rng, self.particles(thetas), steps)
+        return end.thetas, gain

@@ -11,13 +11,13 @@ import pymc as pm
 from pymc.blocking import DictToArrayBijection
 from pymc.step_methods.hmc import quadpotential
 
+from pymc_reliability.analyses.calibration.coordinates.frame import Frame
 from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     Calibration,
     largest_r_hat,
     values_of,
 )
 from pymc_reliability.analyses.calibration.draws.matching import R_HAT_LIMIT
-from pymc_reliability.analyses.calibration.gradients.frame import Frame
 from pymc_reliability.analyses.calibration.gradients.unconstrained import UnconstrainedModel
 from pymc_reliability.analyses.calibration.labelled import (
     as_tensors,
@@ -40,7 +40,7 @@ SEPARATE_MODES = 1.5
 
 
 @dataclass(frozen=True)
-class PosteriorFit:
+class NutsChains:
     """``thetas`` are by chain and draw. ``leaps`` is about what one independent draw takes."""
 
     thetas: Array
@@ -48,7 +48,7 @@ class PosteriorFit:
     step_size: float = 0.4
     leaps: float = 8.0
     # The fit whose chains were in separate modes, if these are from the heaviest alone.
-    scattered: "PosteriorFit | None" = None
+    scattered: "NutsChains | None" = None
 
     @cached_property
     def r_hat(self) -> float:
@@ -68,7 +68,7 @@ def sampled(
     model: UnconstrainedModel,
     chains: int,
     report: Callable[[str, int], None],
-) -> PosteriorFit:
+) -> NutsChains:
     """Sample again, for longer and with shorter steps, while that is likely to help."""
     report("warming up NUTS", 0)
     pilots = []
@@ -78,7 +78,7 @@ def sampled(
             model.dim, start, alpha=0.02, use_grads=True, stop_adaptation=_WARM_UP - 40
         )
         pilots.append(_chain(own, model, start, potential, _WARM_UP, _PILOT_DRAWS, 0.8)[0])
-    fit, draws = PosteriorFit(np.array(pilots), 0), _DRAWS
+    fit, draws = NutsChains(np.array(pilots), 0), _DRAWS
     for attempt in _ATTEMPTS:
         report("sampling with NUTS", 0)
         earlier, fit = fit, _continued(rng, model, fit, draws, *attempt)
@@ -91,24 +91,24 @@ def sampled(
 
 
 def in_highest_mode(
-    rng: np.random.Generator, model: UnconstrainedModel, fit: PosteriorFit
-) -> PosteriorFit:
+    rng: np.random.Generator, model: UnconstrainedModel, fit: NutsChains
+) -> NutsChains:
     """All chains go on from the one of highest density, since their numbers say nothing of mass."""
     heights = [model.log_density(chain[:: 1 + len(chain) // 50])[0].mean() for chain in fit.thetas]
     best, count = fit.thetas[np.argmax(heights)], len(fit.thetas)
     parts = best[: len(best) // count * count].reshape(count, -1, model.dim)
-    continued = _continued(rng, model, PosteriorFit(parts, 0), _DRAWS, *_ATTEMPTS[0])
+    continued = _continued(rng, model, NutsChains(parts, 0), _DRAWS, *_ATTEMPTS[0])
     return replace(continued, scattered=fit)
 
 
 def _continued(
     rng: np.random.Generator,
     model: UnconstrainedModel,
-    fit: PosteriorFit,
+    fit: NutsChains,
     draws: int,
     tune: int,
     target_accept: float,
-) -> PosteriorFit:
+) -> NutsChains:
     potential = _potential(frame_of(model, fit))
     runs = [
         _chain(own, model, chain[-1], potential, tune, draws, target_accept)
@@ -116,10 +116,10 @@ def _continued(
     ]
     diverging, step_size, leaps = np.concatenate([stats for _, stats in runs]).T
     thetas = np.array([thetas for thetas, _ in runs])
-    return PosteriorFit(thetas, int(diverging.sum()), np.median(step_size), np.median(leaps))
+    return NutsChains(thetas, int(diverging.sum()), np.median(step_size), np.median(leaps))
 
 
-def frame_of(model: UnconstrainedModel, fit: PosteriorFit) -> Frame:
+def frame_of(model: UnconstrainedModel, fit: NutsChains) -> Frame:
     """Fitted within the chains, so that it still suits each if they are in separate modes."""
     thetas = fit.thetas[:, :: 1 + len(fit.rows) // max(1000, 4 * model.dim)]
     slopes = model.log_density(thetas.reshape(-1, model.dim))[1]
@@ -178,7 +178,7 @@ def _chain(
     return np.array(thetas[tune:], dtype=float), np.array(stats[tune:], dtype=float)
 
 
-def from_user(model: UnconstrainedModel, calibration: Calibration) -> PosteriorFit:
+def from_user(model: UnconstrainedModel, calibration: Calibration) -> NutsChains:
     """The user's draws, taken back through the model's transforms."""
     root = model.model
     if absent := [x.name for x in model.variables if x not in calibration]:
@@ -198,9 +198,7 @@ def from_user(model: UnconstrainedModel, calibration: Calibration) -> PosteriorF
     parts = Batched(inputs, as_tensors(forward, stand_ins | observed)).evaluate(values, "numpy")
     thetas = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
     _refuse_other_posterior(model, thetas[:: 1 + len(thetas) // 1000])
-    return PosteriorFit(
-        thetas.reshape(*calibration.shape, -1).astype(float), calibration.divergences
-    )
+    return NutsChains(thetas.reshape(*calibration.shape, -1).astype(float), calibration.divergences)
 
 
 def _refuse_other_posterior(model: UnconstrainedModel, thetas: Array) -> None:

@@ -2,32 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
-from pymc_reliability.analyses.calibration.gradients.frame import Frame
-from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian, Particles
+from pymc_reliability.analyses.calibration.coordinates.frame import Frame
+from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian
+from pymc_reliability.analyses.calibration.laws.bridged import LightMode
+from pymc_reliability.analyses.calibration.laws.particles import Particles
+from pymc_reliability.analyses.calibration.laws.weighted import LogEvidence
 from pymc_reliability.core.arrays import Array
 
 _STARTS, _ASCENT_STEPS = 18, 150
-_MODE_DRAWS = 3200
 # The Hessian of more parameters than this is too dear.
 _MOST_PARAMETERS = 600
-# A mode this much lighter could not matter to any pf that is asked for.
-_LOG_NEGLIGIBLE = -70.0
 
 
-class Evidence(NamedTuple):
-    """The logarithm of the mass of the modes that the chains visited, and its standard error."""
-
-    log: float
-    error: float
-
-
-def evidence(rng: np.random.Generator, moves: Hamiltonian[Frame], draws: Particles) -> Evidence:
+def evidence(rng: np.random.Generator, moves: Hamiltonian[Frame], draws: Particles) -> LogEvidence:
     """By Meng and Wong's bridge to a Gaussian that is fitted to the other half of the draws."""
     halves, estimates, variance = np.array_split(np.arange(len(draws.logs)), 2), [], 0.0
     for fitted, tested in (halves, halves[::-1]):
@@ -42,14 +34,7 @@ def evidence(rng: np.random.Generator, moves: Hamiltonian[Frame], draws: Particl
         estimates.append(log)
         # Neighbouring draws of a chain are alike, which about doubles their part.
         variance += (above.var() / above.mean() ** 2 + 2 * below.var() / below.mean() ** 2) / len(z)
-    return Evidence(float(np.mean(estimates)), float(np.sqrt(variance) / 2))
-
-
-class Mode(NamedTuple):
-    """Draws around it, with their masses over that of the chains' own modes."""
-
-    thetas: Array
-    masses: Array
+    return LogEvidence(float(np.mean(estimates)), float(np.sqrt(variance) / 2))
 
 
 def other_modes(
@@ -59,7 +44,7 @@ def other_modes(
     start: Array,
     seen: Array,
     log_evidence: float,
-) -> list[Mode]:
+) -> list[LightMode]:
     """Climb from the points ``seen`` by stray chains, and from scattered ones.
 
     A peak counts if chains from it do not find their way home.
@@ -79,13 +64,9 @@ def other_modes(
         if is_known(peak[None])[0] or (frame := _curvature(moves, peak)) is None:
             continue
         known.append((frame, 1.5 * (np.sqrt(len(peak)) + 3)))
-        # Few parameters can be drawn more widely, at little cost in even weights.
-        frame = replace(frame, scales=frame.scales * (1 + 0.5 / np.sqrt(len(peak))))
-        z = rng.standard_normal((_MODE_DRAWS, len(peak)))
-        logs = moves.log_density(frame.placed(z))[0] - frame.log_density(z)
-        logs -= np.log(_MODE_DRAWS) + log_evidence
-        if logsumexp(logs) > _LOG_NEGLIGIBLE and not _leads_home(rng, moves, frame, known[0]):
-            modes.append(Mode(frame.placed(z), np.exp(np.minimum(logs, 300.0))))
+        mode = LightMode.around(rng, frame, lambda x: moves.log_density(x)[0], log_evidence)
+        if mode is not None and not _leads_home(rng, moves, frame, known[0]):
+            modes.append(mode)
     return modes
 
 

@@ -13,15 +13,16 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_reliability.analyses.calibration.coordinates.spaces import ValueSpace
 from pymc_reliability.analyses.calibration.labelled import as_tensors, tensor_sides
+from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV, imprecise_nodes
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
-from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.constraints import refuse_constraints
-from pymc_reliability.graph.lowering import Lowering
+from pymc_reliability.graph.lowering import Lowering, shape_of
 from pymc_reliability.graph.observed import data_nodes
-from pymc_reliability.graph.traversal import is_labelled
+from pymc_reliability.graph.traversal import is_labelled, rebuilt
 
 
 class NoGradient(Exception):
@@ -40,9 +41,27 @@ def fitted_variables(model: pm.Model, roots: Sequence[Variable]) -> list[Variabl
     root, fitted = model.root, set(informed_variables(model))
     start, under_roots = root.initial_point(0), set(ancestors(roots))
     for x in (x for x in root.free_RVs if x in under_roots and x not in fitted):
+        if isinstance(x.owner.op, ImpreciseRV):
+            continue
         if is_labelled(x) or not _can_be_lowered(root, x, start):
             fitted.update(ancestors([x]))
     return [x for x in root.free_RVs if x in fitted]
+
+
+def can_be_lowered_given(
+    model: pm.Model, roots: Sequence[Variable], known: Sequence[Variable]
+) -> bool:
+    """Whether ``roots`` have a map from standard normals, given the ``known`` variables."""
+    given = [*known, *model.root.observed_RVs, *imprecise_nodes(model, list(roots))]
+    try:
+        refuse_constraints(model, set(ancestors(roots, blockers=given)) - set(given))
+        shapes = {x: pt.tensor(dtype=x.dtype, shape=shape_of(x)) for x in given}
+        lowering = Lowering(shapes, {x: np.ones(x.type.shape, x.dtype) for x in shapes.values()})
+        for x in roots:
+            lowering.lower(x)
+    except InputError:
+        return False
+    return True
 
 
 def _can_be_lowered(model: pm.Model, x: Variable, start: dict[str, Array]) -> bool:
@@ -131,6 +150,13 @@ class UnconstrainedModel:
         function._pytensor_function.trust_input = True
         return function
 
+    @property
+    def has_gradient(self) -> bool:
+        try:
+            return self.compiled is not None
+        except NoGradient:
+            return False
+
     def log_density(self, thetas: Array) -> tuple[Array, Array]:
         """By row, with its gradient. Where either is not finite the density is 0."""
         function = self.compiled._pytensor_function
@@ -147,32 +173,24 @@ class UnconstrainedModel:
         return np.where(usable, logs, -np.inf), np.where(usable[:, None], slopes, 0.0)
 
     @cached_property
-    def _constraining(self) -> tuple[Variable, list[Variable]]:
+    def constraining(self) -> tuple[Variable, list[Variable]]:
+        """θ, and the ``given`` variables as expressions of it."""
+        vector = pt.dvector("theta", shape=(self.dim,))
+        if not self.given:
+            return vector, []
         outputs = self.model.replace_rvs_by_values(self.given)
         outputs, theta = join_nonshared_inputs(self.start, outputs, self.value_variables)
-        vector = pt.dvector("theta", shape=(self.dim,))
         return vector, as_tensors(outputs, {theta: vector.astype(theta.dtype)})
 
-    @cached_property
-    def _constrained(self) -> Batched:
-        theta, outputs = self._constraining
-        return Batched([theta], outputs)
 
-    def constrained(self, thetas: Array) -> list[Array]:
-        """The ``given`` variables' values, by row."""
-        values = self._constrained.evaluate([thetas], "numpy") if self.given else []
-        return [np.asarray(value, x.dtype) for value, x in zip(values, self.given, strict=True)]
+class UnconstrainedSpace(ValueSpace):
+    """The variables that the limit state reads, from PyMC's unconstrained θ."""
 
-    @cached_property
-    def _pulled_back(self) -> Batched:
-        theta, outputs = self._constraining
-        slopes = [x.type() for x in outputs]
-        total = pt.add(0.0, *((x * slope).sum() for x, slope in zip(outputs, slopes, strict=True)))
-        return Batched([theta, *slopes], [total]).with_gradient()
+    def __init__(self, model: UnconstrainedModel) -> None:
+        self.variables, (self._theta, self._values) = model.given, model.constraining
 
-    def pulled_back(self, thetas: Array, slopes: Sequence[Array]) -> Array:
-        """The gradient in θ of a function that has these ``slopes`` in the ``given`` variables."""
-        return self._pulled_back.evaluate([thetas, *slopes], "numpy")[1]
+    def values(self, theta: Variable) -> list[Variable]:
+        return rebuilt(self._values, replace={self._theta: theta})
 
 
 def unconstrained_model(model: pm.Model, roots: Sequence[Variable]) -> UnconstrainedModel:

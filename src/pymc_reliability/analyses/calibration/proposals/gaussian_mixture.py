@@ -40,48 +40,33 @@ class GaussianMixture:
         """The covariance within a component, on average."""
         return np.einsum("k,kij->ij", self.weights, self.covariances)
 
-    def gaussians(self, basis: Array | None = None, factor: float = 1.0) -> list[Gaussian]:
-        """Each component, ``factor`` times as wide in variance.
-
-        The orthonormal rows of ``basis`` place them in a larger space, standard across it.
-        """
-        basis = np.eye(self.means.shape[1]) if basis is None else basis
+    def _gaussians(self, factor: float) -> list[Gaussian]:
+        """Each component, ``factor`` times as wide in variance."""
         values, vectors = np.linalg.eigh(self.covariances)
         values = np.maximum(factor * values, 1e-16 * values[:, -1:])
         return [
-            Gaussian(mean @ basis, 1.0, axes.T @ basis, variances)
+            Gaussian(mean, 1.0, axes.T, variances)
             for mean, axes, variances in zip(self.means, vectors, values, strict=True)
         ]
 
-    def defensive(self, basis: Array | None = None) -> Proposal:
+    def defensive(self) -> Proposal:
         """The mixture with a wide copy of each component."""
-        return self.layered(basis, {1.0: 0.85, 1 + 5 / self.means.shape[1] ** 0.75: 0.15})
+        return self._layered({1.0: 0.85, 1 + 5 / self.means.shape[1] ** 0.75: 0.15})
 
-    def layered(
-        self,
-        basis: Array | None,
-        layers: Mapping[float, float],
-        transport: TransportMap | None = None,
+    def _layered(
+        self, layers: Mapping[float, float], transport: TransportMap | None = None
     ) -> Proposal:
         """Copies of each component: ``layers`` maps a factor on the variance to its share."""
         shares = 0.85 * self.weights + 0.15 / len(self.weights)  # small components are kept in view
-        own = Proposal.of(
-            [each for factor in layers for each in self.gaussians(basis, factor)],
-            np.outer(list(layers.values()), shares).ravel(),
-            transport
-            if transport is None or basis is None
-            else transport.placed(np.argmax(basis, axis=1)),
-        )
+        gaussians = [each for factor in layers for each in self._gaussians(factor)]
+        own = Proposal.of(gaussians, np.outer(list(layers.values()), shares).ravel(), transport)
         if self.transported is None:
             return own
         transport, straight = self.transported
         # Only transported components follow a thin ridge, so some must reach far along it.
-        far = straight._along(
-            transport.hyperparameters, 1 + 6 / len(transport.hyperparameters)
-        ).layered(basis, {1.0: 1.0}, transport)
-        return Proposal.blend(
-            [straight.layered(basis, layers, transport), far, own], [0.6, 0.3, 0.1]
-        )
+        along = straight._along(transport.hyperparameters, 1 + 6 / len(transport.hyperparameters))
+        parts = [straight._layered(layers, transport), along._layered({1.0: 1.0}, transport), own]
+        return Proposal.blend(parts, [0.6, 0.3, 0.1])
 
     def _along(self, columns: Array, factor: float) -> "GaussianMixture":
         """With the variance of ``columns`` times ``factor``, and the rest the same given them."""

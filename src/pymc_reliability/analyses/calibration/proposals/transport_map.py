@@ -1,8 +1,7 @@
 """Straighten the funnels and curved ridges that hierarchical models give a posterior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Self
 
 import numpy as np
 
@@ -24,14 +23,6 @@ class TransportMap:
     whitening: Array
     shift: Array
     log_scale: Array
-
-    def placed(self, columns: Array) -> Self:
-        """The same map in a wider space, in which its own columns are ``columns``."""
-        return replace(
-            self,
-            hyperparameters=columns[self.hyperparameters],
-            group_effects=columns[self.group_effects],
-        )
 
     def _terms(self, x: Array) -> tuple[Array, Array]:
         features = _features((x[:, self.hyperparameters] - self.centre) @ self.whitening)

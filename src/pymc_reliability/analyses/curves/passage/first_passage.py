@@ -26,7 +26,6 @@ from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lookup import find_model, find_variable, name_in
-from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.results.table import shown
 from pymc_reliability.results.tree import (
     Groups,
@@ -35,6 +34,8 @@ from pymc_reliability.results.tree import (
     groups_of,
     posterior_group,
 )
+
+_OF_FAILURES = ("failure", "typical", "inputs_at_failure", "parameters_at_failure")
 
 
 def first_passage(
@@ -45,6 +46,8 @@ def first_passage(
     t: Any = None,
     p_min: float = 1e-8,
     continuous: bool = True,
+    posterior: Any = None,
+    fit: Any = None,
     model: pm.Model | None = None,
     random_seed: Seed = None,
     chains: int | None = None,
@@ -78,6 +81,8 @@ def first_passage(
         A strict cap for the whole curve.
     model, random_seed, chains, cores, progressbar, target_cov, executor, checkpoint, backend
         As in ``estimate``.
+    posterior, fit
+        As in ``estimate``. The model's own data count without either.
 
     Returns
     -------
@@ -103,22 +108,25 @@ def first_passage(
         executor=executor,
         checkpoint=checkpoint,
         backend=backend,
+        posterior=posterior,
+        fit=fit,
         options={"dim": dim, "p_min": p_min, "continuous": bool(continuous)},
     )
-    session.refuse_data("first_passage")
     if not session.method.draws_samples or session.g is not timeline.g:
         raise InputError(
             f'method="{session.method_name}" cannot tell when each failure happens here. Use '
             'method="auto".'
         )
-    function = model_function(model, timeline.g, [timeline.excess])
-    horizons = Horizons(timeline, session.limit_state(function, np.zeros(len(timeline.times))))
-    passage = session.run(
-        lambda: in_stages(session, horizons, p_min), lambda: horizons.whole, CURVE_TARGETS
-    )
+    with session:
+        function = session.function(given=[timeline.excess])
+        horizons = Horizons(timeline, session.limit_state(function, np.zeros(len(timeline.times))))
+        passage = session.run(
+            lambda: in_stages(session, horizons, p_min), lambda: horizons.whole, CURVE_TARGETS
+        )
+        groups = _groups(session, horizons, passage)
     count = len(passage.stages)
     return session.finish(
-        _groups(session, horizons, passage),
+        groups,
         f"The probability that {timeline.name} has been ≤ 0 by each time.",
         [*_warnings(timeline, passage), *(too_coarse(passage.stages) if continuous else ())],
         [
@@ -144,8 +152,8 @@ def _groups(session: Session, horizons: Horizons, passage: Passage) -> Groups:
     ends = np.quantile(hazard_rates(pf, draws, timeline.elapsed), [0.025, 0.975], axis=0)
     rates = {"rate": hazard_rates(pf, pf, timeline.elapsed), "lower": ends[0], "upper": ends[1]}
     groups["hazard"] = xr.Dataset({name: (timeline.dim, x) for name, x in rates.items()}, coords)
-    whole = groups_of(rng, passage.whole, session.naming(horizons.whole), 0)
-    groups |= {name: whole[name] for name in ("failure", "typical", "inputs_at_failure")}
+    whole = session.groups_of(passage.whole, horizons.whole, weighted_numbers=0)
+    groups |= {name: whole[name] for name in _OF_FAILURES if name in whole}
     for stage in passage.stages:
         groups |= as_part(f"until_step_{stage.last}", groups_of(rng, stage.estimate, None))
     return groups

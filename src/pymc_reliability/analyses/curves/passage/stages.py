@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from pymc_reliability.analyses.curves.increments import Increments
 from pymc_reliability.analyses.curves.passage.timeline import Horizons
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
@@ -31,43 +31,30 @@ _HAZARD_WINDOW, _LONGEST_WINDOW = 1.4, 0.1
 class Stage:
     """An estimate up to the time numbered ``last``.
 
-    ``shares`` has a row for each independent family of its failures, with the part of pf that first
-    fails at each time. ``seen_by_half`` is the part that every second time would show.
+    Its ``increments`` are the parts of pf that first fail at each time. ``seen_by_half`` is the
+    share that every second time would show.
     """
 
     last: int
     estimate: Estimate
-    shares: sparse.csr_array
+    increments: Increments
     seen_by_half: float
 
     @classmethod
     def of(cls, session: Session, horizons: Horizons, last: int, estimate: Estimate) -> "Stage":
         sample = estimate.sample.thinned(session.rng, _MOST_FAILURES)
         failed, weight = horizons.failed(sample.u, last), sample.weight / sample.pf
-        family = np.unique(sample.family, return_inverse=True)[1]
-        place = family, failed.argmax(axis=1)
-        shares = sparse.csr_array((weight, place), shape=(family.max() + 1, last + 1))
+        increments = Increments.of(estimate, sample, failed.argmax(axis=1), last + 1)
         halves = [weight @ failed[:, start::2].any(axis=1) for start in (0, 1)]
-        return cls(last, estimate, shares, float(np.mean(halves)))
+        return cls(last, estimate, increments, float(np.mean(halves)))
 
     @property
     def next_last(self) -> int | None:
         """The latest time that it does not serve well."""
-        so_far = np.cumsum(self.shares.sum(axis=0))[:-1]
+        so_far = np.cumsum(self.increments.shares.sum(axis=0))[:-1]
         if len(early := np.flatnonzero(so_far <= SERVED_SHARE)):
             return int(early[-1])
         return 0 if len(so_far) and so_far[0] < 0.4 else None
-
-    def increments(self, rng: np.random.Generator, draws: int, is_earliest: bool) -> Array:
-        """Posterior draws of the probability of first failing at each time, by Bayes' bootstrap."""
-        count, parts = self.shares.shape[0], []
-        for block in np.array_split(np.arange(draws), 1 + draws * count // _POSTERIOR_NUMBERS):
-            parts.append(rng.standard_exponential((len(block), count)) @ self.shares)
-        shares = np.concatenate(parts)
-        if is_earliest:  # half a failure, of typical weight, stands for those that were not seen
-            shares[:, 0] += rng.gamma(0.5, size=draws) * np.sum(self.shares.sum(axis=1) ** 2)
-        pf = rng.choice(self.estimate.posterior, draws, replace=False)
-        return np.asarray(shares * (pf / shares.sum(axis=1))[:, None])
 
 
 class Passage(NamedTuple):
@@ -102,8 +89,8 @@ def joined(rng: np.random.Generator, passage: Passage, size: int) -> tuple[Array
     steps, draws = np.zeros(size), np.zeros((count, size))
     for stage in passage.stages:
         own = slice(stage.last + 1)
-        steps[own] = stage.estimate.pf * stage.shares.sum(axis=0)
-        draws[:, own] = stage.increments(rng, count, stage is passage.stages[-1])
+        steps[own] = stage.increments.values
+        draws[:, own] = stage.increments.posterior(rng, count, stage is passage.stages[-1])
     pf, draws = np.minimum(np.cumsum(steps), 1.0), np.minimum(np.cumsum(draws, axis=1), 1.0)
     # Failures of a far lower weight than the unseen ones tell nothing.
     return np.where(pf < np.median(draws[:, 0]) / 100, 0.0, pf), draws

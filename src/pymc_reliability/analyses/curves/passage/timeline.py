@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_reliability.analyses.curves.groups import dimension_name
 from pymc_reliability.core.arrays import Array, blocks
-from pymc_reliability.core.series import Series
+from pymc_reliability.core.system import Elements
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.lowering import shape_of
@@ -87,8 +87,8 @@ class Horizons:
     whole: GraphLimitState
 
     @cached_property
-    def series(self) -> Series | None:
-        return self.whole.series
+    def elements(self) -> Elements | None:
+        return self.whole.elements()
 
     def until(self, last: int) -> GraphLimitState:
         """Failure at any of the times up to the one numbered ``last``."""
@@ -119,9 +119,9 @@ class _Until(GraphLimitState):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"horizons": None}
 
-    @property
-    def series(self) -> Series | None:
-        if self.horizons is None or (series := self.horizons.series) is None:
+    def elements(self) -> Elements | None:
+        if self.horizons is None or (elements := self.horizons.elements) is None:
             return None
         # The excess makes time the last axis of every part.
-        return replace(series, counted=np.resize(self.given[0] == 0, len(series.counted)))
+        counted = np.resize(self.given[0] == 0, len(elements.counted))
+        return replace(elements, whole=self, counted=counted)

@@ -41,5 +41,9 @@ def from_nodes(
     """A curve from the session's method at each node."""
     budget = curve_budget(session)
     search = NodeSearch(session.rng, family, session.solve, budget, p_min, mass)
-    limit = session.target_cov if explicit_target else None
-    return node_curve(search, limit or _ACCEPTABLE_COV, direction)
+    return node_curve(search, cov_limit(session, explicit_target), direction)
+
+
+def cov_limit(session: Session, explicit_target: bool) -> float:
+    """Above this c.o.v., a curve gets a warning."""
+    return (session.target_cov if explicit_target else None) or _ACCEPTABLE_COV

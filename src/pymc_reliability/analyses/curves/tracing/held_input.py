@@ -1,5 +1,6 @@
 """Hold one scalar of a model at a value, where the graph shows that this is conditioning on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,18 +19,20 @@ from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import law_of
 from pymc_reliability.graph.lowering import shape_of
-from pymc_reliability.graph.model_function import ModelFunction, model_function
 from pymc_reliability.graph.traversal import depends_on, is_random
 
 
 @dataclass(frozen=True)
 class HeldInput:
-    """g as a function of u and one scalar, with that scalar's own law if it has a fixed one.
+    """``g`` in terms of one ``scalar``, with that scalar's own law if it has a fixed one.
 
-    ``children`` are the random inputs whose parameters follow the scalar.
+    It is ``whole``, or an element of that. ``children`` are the random inputs whose parameters
+    follow the scalar.
     """
 
-    function: ModelFunction
+    g: Variable
+    scalar: Variable
+    whole: Variable
     name: str
     integer: bool
     law: tuple[Law, list[Array]] | None
@@ -56,17 +59,25 @@ def hold_input(model: pm.Model, g: Variable, given: Variable) -> HeldInput:
         )
     rest = [x for x in ancestors([g], blockers=[whole]) if x is not whole and is_random(x)]
     _refuse_shared_source(name, whole, index, rest)
+    held, scalar = g, given
     if index:
         scalar = pt.scalar(name, dtype=whole.dtype)
         held = graph_replace(g, {whole: pt.set_subtensor(whole[index], scalar)})
         held.name = g.name
-        function = ModelFunction(model, held, [scalar])
-        function.check_parameters()
-    else:
-        function = model_function(model, g, [given])
     children = [x.name for x in rest if x.name and depends_on([x], whole)]
     integer = not given.dtype.startswith("float")
-    return HeldInput(function, name, integer, _own_law(whole, index), children)
+    return HeldInput(held, scalar, whole, name, integer, _own_law(whole, index), children)
+
+
+def refuse_calibrated_source(held: HeldInput, calibrated: Sequence[Variable]) -> None:
+    """A posterior ties its variables together, so they count as one source."""
+    own = set(ancestors([held.whole])).intersection(calibrated)
+    if own and not set(ancestors([held.g], blockers=[held.whole])).isdisjoint(calibrated):
+        raise InputError(
+            f"'{held.name}' is not independent of the other inputs of the limit state: both rest "
+            "on the posterior. Holding it at a value would not give pf given that value. Choose an "
+            "independent variable."
+        )
 
 
 def _picked_from(given: Variable) -> Variable | None:

@@ -13,7 +13,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import Status, StatusWarning
-from pymc_reliability.estimators.susi.family import not_monotone, scan_budget, turns
+from pymc_reliability.estimators.susi.family import Family, not_monotone, scan_budget, turns
 
 
 def node_curve(search: NodeSearch, cov_limit: float, direction: int = 0) -> CurveEstimate:
@@ -102,19 +102,21 @@ def _relevant(search: NodeSearch, curve: Curve) -> dict[float, Estimate]:
     }
 
 
+def first_of_each_kind(family: Family, estimates: dict[float, Estimate]) -> list[StatusWarning]:
+    """Each kind of trouble once, at the first place that had it. Precision is judged apart."""
+    first: dict[Status, StatusWarning] = {}
+    for y, estimate in estimates.items():
+        for each in estimate.warnings:
+            if each.status != "max_evals":
+                first.setdefault(each.status, each.at(f"At {family.label(y)}"))
+    return list(first.values())
+
+
 def _warnings(
     search: NodeSearch, relevant: dict[float, Estimate], cov_limit: float
 ) -> list[StatusWarning]:
-    """Each kind of trouble once, at the first node that had it."""
-    family, worst = search.family, search.doubt
-    first: dict[Status, StatusWarning] = {}
-    for y, estimate in relevant.items():
-        worst = max(worst, estimate.cov if np.isfinite(estimate.cov) else 0.0)
-        for each in estimate.warnings:
-            if each.status != "max_evals":
-                located = each.at(f"At {family.label(y)}")
-                first.setdefault(each.status, located)
-    warnings = list(first.values())
+    warnings = first_of_each_kind(search.family, relevant)
+    worst = max([search.doubt, *(x.cov for x in relevant.values() if np.isfinite(x.cov))])
     if worst > cov_limit:
         message = (
             f"With {len(search.estimates)} nodes the curve's c.o.v. is still {worst:.2g} in "

@@ -12,7 +12,6 @@ from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState, SearchHints, Wrapper
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.series import Series
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.susi.family import (
     Family,
@@ -47,10 +46,6 @@ class Started(Wrapper):
     def hints(self) -> SearchHints:
         return replace(self.inner.hints, starts=self.starts)
 
-    @property
-    def series(self) -> Series | None:
-        return self.inner.series
-
 
 def is_resolved(estimate: Estimate) -> bool:
     return all(each.status != "no_failures" for each in estimate.warnings)
@@ -66,7 +61,7 @@ def errors_between(y: Array, log_q: Array, noise: Array, found: Array) -> Array:
 
 
 class NodeSearch:
-    """Estimates along a family. ``solve(limit_state, max_evals)`` makes and reports one.
+    """Estimates along a family. ``solve`` makes one, as ``Session.solve`` does.
 
     If y has a distribution, ``mass`` gives its probability between each two cuts on the last axis.
     That draws nodes to where the model's own pf comes from.
@@ -76,7 +71,7 @@ class NodeSearch:
         self,
         rng: np.random.Generator,
         family: Family,
-        solve: Callable[[LimitState, int], Estimate],
+        solve: Callable[..., Estimate],
         budget: Budget,
         p_min: float,
         mass: Callable[[Array], Array] | None = None,
@@ -150,9 +145,10 @@ class NodeSearch:
         starts = [point.u for node in nearest for point in self.estimates[node].design_points[:3]]
         limit_state = self.family.at(y)
         estimate = self.solve(
-            Started(limit_state, np.array(starts)) if starts else limit_state, int(eval_budget)
+            Started(limit_state, np.array(starts)) if starts else limit_state,
+            int(eval_budget),
+            within=self.problem,
         )
-        self.problem.n_evals += estimate.n_evals
         self._eval_budgets[y] = eval_budget
         self.estimates = dict(sorted({**self.estimates, y: estimate}.items()))
 

@@ -1,24 +1,25 @@
 """One curve, with its posterior, from runs that each traced it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_reliability.analyses.curves.curve import CURVE_DRAWS, Curve, CurveEstimate
 from pymc_reliability.core.arrays import TINY, Array
 from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.doubt import raised_toward_end
 from pymc_reliability.core.estimate import Estimate, Run
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import raised_toward_end
 from pymc_reliability.estimators.levels.pooling import (
     SUBSET,
     pooled_cov,
     runs_disagree,
 )
-from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
+from pymc_reliability.estimators.probe import probe
 from pymc_reliability.estimators.susi.family import Family
 from pymc_reliability.estimators.susi.interpolation import interpolation_error
 from pymc_reliability.estimators.susi.trace import Trace, averaged
@@ -47,11 +48,13 @@ def pooled_curve(
     draws = log_q + variance / 2 + walk
 
     last = _last_node(rng, reached, log_q[-1], variance[-1], by_run[:, -1])
+    if not problem.law.is_standard_normal:
+        last, draws = _under_law(rng, problem, budget, last, reached, draws, log_q)
     if probing:
-        probed = STANDARD_NORMAL.probe(rng, problem.view(family.at(y[-1])), last, probing)
+        probed = probe(rng, problem.view(family.at(y[-1])), last, probing)
         if probed.warnings != last.warnings:
-            draws = raised_toward_end(draws, log_q, probed.posterior)
-        last = probed
+            draws = raised_toward_end(draws, log_q, probed.widened(rng).posterior)
+        last = probed.widened(rng)
     draws = np.minimum.accumulate(np.minimum(draws, 0.0), axis=1)
     error = interpolation_error(y, log_q, np.sqrt(np.diff(variance, prepend=0.0)))
 
@@ -77,6 +80,26 @@ def pooled_curve(
     wiggle = error * rng.standard_normal((CURVE_DRAWS, len(error)))
     curve = Curve(y, log_q, found, draws, wiggle, -1, family.integer)
     return CurveEstimate(curve, SUBSET, {"last_node": last}, tuple(warnings), tuple(notes))
+
+
+def _under_law(
+    rng: np.random.Generator,
+    problem: Problem,
+    budget: Budget,
+    last: Estimate,
+    traces: Sequence[Trace],
+    draws: Array,
+    log_q: Array,
+) -> tuple[Estimate, Array]:
+    """The law's own errors are judged at the far end, and grow toward it."""
+    sample = FailureSample.pooled([each.sample for each in traces], [each.size for each in traces])
+    judged = problem.law.concluded(rng, replace(last, sample=sample), budget).widened(rng)
+    if judged.doubts:
+        draws = raised_toward_end(draws, log_q, judged.posterior)
+    else:
+        error = np.sqrt(max(np.log(judged.posterior).var() - np.log(last.posterior).var(), 0.0))
+        draws = draws + error * rng.standard_normal((len(draws), 1)) * log_q / min(log_q[-1], -1e-9)
+    return replace(judged, sample=last.sample, doubts=()), draws
 
 
 def _last_node(

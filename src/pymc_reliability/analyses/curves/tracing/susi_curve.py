@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_reliability.analyses.curves.curve import CurveEstimate
+from pymc_reliability.analyses.curves.tracing.aiming import aimed_roughly
 from pymc_reliability.analyses.curves.tracing.pooling import pooled_curve
 from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.doubt import anywhere_above
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.widening import anywhere_above
 from pymc_reliability.estimators.levels.planning import planned_runs
 from pymc_reliability.estimators.levels.settings import LevelSettings
-from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
+from pymc_reliability.estimators.probe import probe_budget
 from pymc_reliability.estimators.susi.family import (
     Family,
     falls_with_y,
@@ -30,11 +31,12 @@ def susi(
 ) -> CurveEstimate:
     problem = Problem(family.at(family.span[0]), budget.max_evals, budget.report)
     problem.stage = "subset simulation interpolation"
+    family = aimed_roughly(rng, problem, family, budget, p_min)
     falling = falls_with_y(rng, problem, family, int(min(60, problem.remaining / 20)))
     family = family if falling else family.mirrored()
     scanning, probing = (
         scan_budget(problem.remaining),
-        STANDARD_NORMAL.probe_budget(problem) * settings.probe,
+        probe_budget(problem) * settings.probe,
     )
     kind = SusiRuns(settings, family, p_min)
     traces = planned_runs(rng, problem, kind, budget, scanning + probing)

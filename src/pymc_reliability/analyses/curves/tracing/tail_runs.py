@@ -1,20 +1,20 @@
 """A distribution's lower tail from every sample of subset simulation (Blandfort 2021, Alg. 3)."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from pymc_reliability.analyses.curves.curve import CurveEstimate
+from pymc_reliability.analyses.curves.tracing.aiming import aimed_roughly
 from pymc_reliability.analyses.curves.tracing.pooling import pooled_curve
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import LevelStats
-from pymc_reliability.core.limit_state import Derived, LimitState, SearchHints
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.errors import InputError
-from pymc_reliability.estimators.levels.driver import LevelSampler, LevelStep, Population
+from pymc_reliability.estimators.levels.driver import LevelStep, Population
 from pymc_reliability.estimators.levels.kernels import Below
 from pymc_reliability.estimators.levels.planning import RunTask, planned_runs
 from pymc_reliability.estimators.levels.settings import LevelSettings
@@ -25,40 +25,13 @@ from pymc_reliability.estimators.levels.subset_run import (
     first_level,
     next_threshold,
 )
-from pymc_reliability.estimators.standard_normal import STANDARD_NORMAL
+from pymc_reliability.estimators.probe import probe_budget
 from pymc_reliability.estimators.susi.family import Family
 from pymc_reliability.estimators.susi.trace import Node, Trace, TracingRuns, node_at
 
 # The first level is read at these shares of its samples, and later ones at this ratio of shares.
 _BODY = ndtr(np.arange(3.5, -3.5, -0.15))
 _RATIO = 0.7
-
-
-@dataclass(frozen=True)
-class Margin(Derived):
-    """``sign * (x - value)``, where x is what ``inner`` computes."""
-
-    inner: LimitState
-    sign: int
-    value: float
-
-    def __call__(self, u: Array) -> Array:
-        return self.sign * (self.inner(u) - self.value)
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.inner.has_gradient
-
-    def value_and_gradient(self, u: Array) -> tuple[Array, Array]:
-        x, slope = self.inner.value_and_gradient(u)
-        return self.sign * (x - self.value), self.sign * slope
-
-    def describe(self, u: Array) -> str:
-        return self.inner.describe(u)
-
-    @property
-    def hints(self) -> SearchHints:
-        return replace(self.inner.hints, modes=(), least_within=None)
 
 
 class _TailSchedule(SubsetSchedule):
@@ -126,8 +99,7 @@ class _TailRuns(TracingRuns):
         """
         settings, problem = self.settings, Problem(self.limit_state, task.eval_budget)
         schedule = _TailSchedule(problem, settings, task.draws, self.p_min)
-        start = first_level(task.rng, problem, task.draws)
-        sampler = LevelSampler(task.rng, start, settings.kernel, settings.chain_length)
+        sampler = first_level(task.rng, problem, settings, task.draws)
         nodes: list[Node] = []
         while True:
             population = sampler.population
@@ -145,31 +117,23 @@ class _TailRuns(TracingRuns):
         return Trace(**vars(run), y=y, log_q=log_q, variance=variance, failures=run.sample.u[:3])
 
 
-def tail_family(limit_state: LimitState, sign: int, name: str, span: tuple[float, float]) -> Family:
-    """The events ``sign * x ≤ -y``, whose probability falls with y."""
-    return Family(partial(Margin, limit_state, sign), span, name, sign=-sign)
-
-
 def tail_curve(
     rng: np.random.Generator,
-    limit_state: LimitState,
-    sign: int,
-    name: str,
+    family: Family,
     settings: LevelSettings,
     budget: Budget,
     p_min: float,
 ) -> CurveEstimate:
-    """The falling curve of :func:`tail_family`, from the body of x down to ``p_min``."""
-    signed = Margin(limit_state, sign, 0.0)
-    problem = Problem(signed, budget.max_evals, budget.report)
+    """The falling curve of ``family``, whose member at y fails where the value is at most -y."""
+    problem = Problem(family.at(0.0), budget.max_evals, budget.report)
+    family = aimed_roughly(rng, problem, family, budget, p_min)
     problem.stage = "subset simulation"
-    probing = STANDARD_NORMAL.probe_budget(problem) * settings.probe
-    traces = planned_runs(rng, problem, _TailRuns(settings, signed, p_min), budget, probing)
+    probing = probe_budget(problem) * settings.probe
+    traces = planned_runs(rng, problem, _TailRuns(settings, family.at(0.0), p_min), budget, probing)
     if max(len(each.y) for each in traces) < 2:
         raise InputError(
-            f"Every sample of '{name}' had the same value, so there is no tail to follow. Use "
-            "pmr.estimate on a margin that varies."
+            f"Every sample of '{family.name}' had the same value, so there is no tail to follow. "
+            "Use pmr.estimate on a margin that varies."
         )
     traces = [each for each in traces if len(each.y) > 1]
-    family = tail_family(limit_state, sign, name, (-np.inf, np.inf))
     return pooled_curve(rng, problem, family, traces, budget, p_min * (1 + 1e-6), probing)

@@ -1,21 +1,19 @@
 """The space of the inputs and the hyper-parameters together."""
 
-from dataclasses import dataclass, replace
-from typing import Any
-from weakref import WeakKeyDictionary
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
 
 import numpy as np
-from pytensor.gradient import NullTypeGradError
+import pytensor.tensor as pt
+from pytensor.graph import Variable
 from scipy.special import ndtr
 
+from pymc_reliability.analyses.parametric.hyperparameters import Hyperparameters
 from pymc_reliability.analyses.reweighting.parameter_box import Box
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import LimitState, System
-from pymc_reliability.graph.backends.batched import Batched
-from pymc_reliability.graph.columns import join_columns, split_columns
-from pymc_reliability.graph.model_function import GraphLimitState, ModelFunction
-
-_GRADIENTS: WeakKeyDictionary[ModelFunction, Batched | None] = WeakKeyDictionary()
+from pymc_reliability.graph.coordinates import Coordinates
+from pymc_reliability.graph.lowering import Lowering
 
 
 @dataclass(frozen=True)
@@ -36,73 +34,34 @@ class Instrumental:
     def theta(self, levels: Array) -> Array:
         return self.box.point(np.clip(0.5 + (levels - 0.5) * self._stretch, 0, 1))
 
-    def slope(self, levels: Array) -> Array:
-        inside = np.abs(levels - 0.5) * self._stretch <= 0.5
-        return inside * self._stretch * self.box.width[self.box.free]
+    def graph(self, z: Variable) -> Variable:
+        """:meth:`theta` as an expression of normal scores."""
+        box, levels = self.box, pt.erfc(-z / np.sqrt(2)) / 2
+        unit = pt.clip(0.5 + (levels - 0.5) * self._stretch, 0, 1)
+        free = (1 - unit) * box.lower[box.free] + unit * box.upper[box.free]
+        return pt.set_subtensor(pt.as_tensor(box.lower)[box.free], free)
 
 
-def _gradient_in_all(function: ModelFunction) -> Batched | None:
-    if function not in _GRADIENTS:
-        try:
-            _GRADIENTS[function] = function.batched.with_gradient(range(len(function.inputs)))
-        except (NullTypeGradError, NotImplementedError):
-            _GRADIENTS[function] = None
-    return _GRADIENTS[function]
+class AugmentedSpace(Coordinates):
+    """The evidence's own coordinates, and then a column for each free hyper-parameter."""
 
+    def __init__(
+        self, evidence: Coordinates, hyper: Hyperparameters, instrumental: Instrumental
+    ) -> None:
+        self._evidence, self._hyper, self.instrumental = evidence, hyper, instrumental
+        self.law, self.shown = evidence.law, evidence.shown
+        self.variables = [*evidence.variables, *hyper.nodes]
+        self.columns = self.law.columns + np.arange(instrumental.box.size)
 
-@dataclass(frozen=True)
-class AugmentedLimitState(LimitState):
-    """g over the inputs' standard normals, followed by one for each free hyper-parameter."""
-
-    base: GraphLimitState
-    instrumental: Instrumental
-
-    @property
-    def dim(self) -> int:
-        return self.base.dim + self.instrumental.box.size
+    def apply(self, lowering: Lowering, roots: Sequence[Variable]) -> None:
+        self._evidence.apply(lowering, roots)
+        labels = [self._hyper.labels[i] for i in self.instrumental.box.free]
+        z = [lowering.normals((), label) for label in labels]
+        theta, start = self.instrumental.graph(pt.stack(z) if z else pt.zeros(0)), 0
+        for x, shape in zip(self._hyper.nodes, self._hyper.shapes, strict=True):
+            own = theta[start : (start := start + prod(shape))]
+            lowering.stand_in(x, pt.specify_shape(own.reshape(shape), shape) if shape else own[0])
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """The inputs' normals, and the levels of θ."""
-        return rows[:, : self.base.dim], ndtr(rows[:, self.base.dim :])
-
-    def arguments(self, rows: Array) -> list[Array]:
-        u, levels = self.split(rows)
-        return [u, *split_columns(self.instrumental.theta(levels), self.base.function.placeholders)]
-
-    def __call__(self, u: Array) -> Array:
-        return self.base.function.batched(*self.arguments(u), backend=self.base.backend)[0]
-
-    @property
-    def has_gradient(self) -> bool:
-        return _gradient_in_all(self.base.function) is not None
-
-    def value_and_gradient(self, rows: Array) -> tuple[Array, Array]:
-        gradient = _gradient_in_all(self.base.function)
-        assert gradient is not None
-        value, in_u, *in_theta = gradient(*self.arguments(rows))
-        z = rows[:, self.base.dim :]
-        chain = self.instrumental.slope(ndtr(z)) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        in_z = join_columns(in_theta, len(rows))[:, self.instrumental.box.free] * chain
-        return value, np.concatenate([in_u, in_z], axis=1)
-
-    def margins(self, rows: Array) -> Array:
-        margins = self.base.function.margins(*self.arguments(rows), backend=self.base.backend)
-        return np.stack(margins, axis=1)
-
-    def mode(self, index: int) -> "AugmentedLimitState":
-        return replace(self, base=self.base.mode(index))
-
-    @property
-    def system(self) -> System | None:
-        if (system := self.base.system) is None:
-            return None
-        return replace(system, margins=self.margins, mode=self.mode)
-
-    def physical(self, rows: Array) -> dict[str, Array]:
-        function, arguments = self.base.function, self.arguments(rows)
-        names: list[Any] = [x.name for x in function.given]
-        return dict(zip(names, arguments[1:], strict=True)) | function.physical(*arguments)
-
-    def describe(self, row: Array) -> str:
-        u, *given = (each[0] for each in self.arguments(row[None]))
-        return replace(self.base, given=tuple(given)).describe(u)
+        """The columns that the inputs have without it, and the levels of θ."""
+        return np.delete(rows, self.columns, axis=1), ndtr(rows[:, self.columns])

@@ -4,10 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_reliability.analyses.parametric.augmented.augmented_space import (
-    AugmentedLimitState,
-    Instrumental,
-)
 from pymc_reliability.analyses.parametric.augmented.marginal_density import (
     MarginalDensity,
     marginal_density,
@@ -15,11 +11,12 @@ from pymc_reliability.analyses.parametric.augmented.marginal_density import (
 from pymc_reliability.analyses.parametric.problem import GUIDE_SAMPLES, ParametricProblem
 from pymc_reliability.analyses.reweighting.reweighted import Reweighted
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.doubt import spread_of_few_samples, widened
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import posterior_around, posterior_of_no_failure, upper_bound
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import spread_of_few_samples
+from pymc_reliability.graph.model_function import GraphLimitState
 from pymc_reliability.results.tree import Groups, as_part, groups_of
 
 
@@ -27,7 +24,7 @@ from pymc_reliability.results.tree import Groups, as_part, groups_of
 class AugmentedRun:
     """One run with θ random. ``function`` is pf(θ), if the samples can be reweighted."""
 
-    limit_state: AugmentedLimitState
+    limit_state: GraphLimitState
     estimate: Estimate
     failures: FailureSample
     thetas: Array
@@ -72,14 +69,14 @@ def augmented_space_integral(
     .. [1] Yuan et al. (2021), on bounds of pf by the augmented space integral, section 3.5 and
        equations 4, 9, 12, 17 and 23.
     """
-    box, densities = problem.hyper.cut(), problem.densities
     # 1. Give θ an instrumental distribution φ.
-    instrumental = Instrumental(box, problem.moving)
+    space, limit_state = problem.augmented
+    densities, instrumental = problem.densities, space.instrumental
+
     # 2. Estimate P(F) in the space of (x, θ) by any method (eq. 4), and keep its failures.
-    limit_state = AugmentedLimitState(problem.limit_state(box.centre), instrumental)
     estimate = problem.session.solve(limit_state, problem.cap(evals))
     sample = _at_most(problem.session.rng, estimate.sample, most_samples)
-    u, levels = limit_state.split(sample.u)
+    u, levels = space.split(sample.u)
     thetas = instrumental.theta(levels)
     run = AugmentedRun(limit_state, estimate, replace(sample, u=u), thetas)
     if problem.obstacle:  # the failures can still guide a search
@@ -116,7 +113,7 @@ def estimate_at(rng: np.random.Generator, run: AugmentedRun, point: Array) -> Es
             run.estimate, pf=bound, cov=np.inf, posterior=draws, sample=none, design_points=()
         )
     spread = spread_of_few_samples(cov, ess) if found.unsupported[0] else cov
-    draws = posterior_around(rng, pf, spread, ess / 2)
+    draws = widened(rng, posterior_around(rng, pf, spread, ess / 2), pf, run.estimate.doubts)
     return replace(run.estimate, pf=pf, cov=cov, posterior=draws, warnings=())
 
 
@@ -137,7 +134,5 @@ def few_samples(
 
 def augmented_part(problem: ParametricProblem, label: str, run: AugmentedRun) -> Groups:
     """The groups of the run itself, in which the free hyper-parameters are inputs."""
-    hyper = problem.hyper
-    labels = problem.function.labels() + [hyper.labels[i] for i in hyper.cut().free]
-    naming = replace(problem.naming, inputs=labels, physical=run.limit_state.physical)
+    naming = problem.session.naming(run.limit_state)
     return as_part(label, groups_of(problem.session.rng, run.estimate, naming, 0))

@@ -23,9 +23,9 @@ from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.parameter_box import Box
 from pymc_reliability.analyses.reweighting.reweighted import FEW_SAMPLES
 from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.doubt import pushed_outward, shifted
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import pushed_outward, shifted
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, Method
 from pymc_reliability.estimators.monte_carlo import MonteCarlo
 from pymc_reliability.estimators.subset import Subset
@@ -107,8 +107,8 @@ class ExtremeSearch:
 
     @cached_property
     def _has_planes(self) -> bool:
-        """Whether ``auto`` can sample its many modes at one θ, as it cannot in augmented space."""
-        series = self.problem.limit_state(self.problem.hyper.cut().centre).series
+        """Whether ``auto`` can sample its many modes at one θ, whatever it did over them all."""
+        series = self.problem.limit_state(self.problem.hyper.cut().centre).elements()
         return series is not None and series.is_linear
 
     def _method(self, point: Array) -> Method | None:

@@ -25,7 +25,11 @@ class Expansion:
     def __init__(self, problem: ParametricProblem, reference: Array) -> None:
         self.problem, self.reference, self.box = problem, reference, problem.hyper.cut()
         self._inputs, self._of_inputs = cached(
-            problem.session.model, (Expansion, problem.function), [problem.g], self._split
+            problem.session.model,
+            (Expansion, problem.function),
+            [problem.g],
+            self._split,
+            problem.session.evidence.coordinates.home,
         )
         self.cost = 2 * self._x(np.zeros((1, problem.function.dim)), reference[None]).size + 1
 

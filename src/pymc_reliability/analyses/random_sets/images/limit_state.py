@@ -10,8 +10,10 @@ from pymc_reliability.analyses.random_sets.images.range_bounding import (
     RangeBounder,
 )
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
+from pymc_reliability.core.input_law import InputLaw
+from pymc_reliability.core.limit_state import FunctionLimitState, LimitState, SearchHints
 from pymc_reliability.core.problem import GRADIENT_COST
+from pymc_reliability.core.system import ONE_MODE, System
 
 
 class ImageLimitState(LimitState):
@@ -39,6 +41,20 @@ class ImageLimitState(LimitState):
     @property
     def dim(self) -> int:
         return self.bounder.function.dim
+
+    @property
+    def law(self) -> InputLaw:
+        return self.bounder.function.at_centres.law
+
+    @property
+    def system(self) -> System:
+        return ONE_MODE  # its modes may fail at different places in one box
+
+    @property
+    def hints(self) -> SearchHints:
+        """The states and the branches of g at the centre of each box."""
+        hints = self.bounder.function.at_centres.hints
+        return SearchHints(branches=hints.branches, states=hints.states)
 
     @property
     def spent(self) -> int:
@@ -87,7 +103,9 @@ class ImageLimitState(LimitState):
         function, places = self.bounder.function, self.bounder(u, self.side, ImageRequest()).at
         halves = np.sum(u**2, axis=1) / 2
         return FunctionLimitState(
-            lambda rows: function(rows, places[np.argmax(rows @ u.T - halves, axis=1)]), self.dim
+            lambda rows: function(rows, places[np.argmax(rows @ u.T - halves, axis=1)]),
+            self.dim,
+            self.law,
         )
 
     def describe(self, u: Array) -> str:

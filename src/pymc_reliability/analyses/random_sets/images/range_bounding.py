@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from pymc_reliability.core.arrays import Array, blocks
+from pymc_reliability.core.limit_state import LimitState
 
 LEAST, GREATEST = 1, -1
 
@@ -27,6 +28,9 @@ class Enclosure(NamedTuple):
 
 class BoxFunction(Protocol):
     """g at rows ``u`` of ``dim`` standard normals and ``t`` of ``width`` positions."""
+
+    @property
+    def at_centres(self) -> LimitState: ...
 
     @property
     def dim(self) -> int: ...

@@ -19,10 +19,12 @@ from pymc_reliability.analyses.random_sets.nodes.focal_rules import (
     position_of,
 )
 from pymc_reliability.core.arrays import Array, blocks
+from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend, Batched
 from pymc_reliability.graph.backends.numpy_backend import evaluate
 from pymc_reliability.graph.cache import cached
+from pymc_reliability.graph.coordinates import PRIOR, Coordinates
 from pymc_reliability.graph.enclosures.interval_function import IntervalFunction, with_slopes
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.enclosures.rules import NoEnclosure
@@ -38,14 +40,14 @@ _CHUNK_NUMBERS = 2**15
 class FocalGraph:
     """What is built once for a model's limit state. ``nodes`` are its imprecise inputs."""
 
-    def __init__(self, model: pm.Model, g: Variable) -> None:
+    def __init__(self, model: pm.Model, g: Variable, coordinates: Coordinates) -> None:
         self.nodes = [node.outputs[1] for node in toposort([g]) if isinstance(node.op, ImpreciseRV)]
         positions: dict[Variable, Variable] = {}
         for x in self.nodes:  # parents first, since a shape may depend on them
             examples = {t: np.zeros(t.type.shape) for t in positions}
             t = position_of(x, Lowering(positions, examples).shape_of(x))
             positions[t] = t
-        self.function: ModelFunction = model_function(model, g, given=list(positions))
+        self.function: ModelFunction = model_function(model, g, list(positions), (), coordinates)
         self.shapes = [t.type.shape for t in positions]
         edges = np.cumsum([0, *map(prod, self.shapes)])
         self.columns = [slice(a, b) for a, b in pairwise(edges)]
@@ -114,6 +116,12 @@ class FocalFunction:
     @property
     def width(self) -> int:
         return self.graph.width
+
+    @cached_property
+    def at_centres(self) -> LimitState:
+        """g at the centre of each box."""
+        centre = self.graph.split(np.full((1, self.width), 0.5))
+        return self.function.limit_state(*(each[0] for each in centre))
 
     def __call__(self, u: Array, t: Array) -> Array:
         if not len(u):
@@ -208,8 +216,12 @@ class FocalFunction:
         return next(str(x.name) for x, columns in pairs if column < columns.stop)
 
 
-def focal_function(model: pm.Model, g: Variable, backend: Backend | None = None) -> FocalFunction:
+def focal_function(
+    model: pm.Model, g: Variable, backend: Backend | None = None, coordinates: Coordinates = PRIOR
+) -> FocalFunction:
     """The limit state with every imprecise node as a random interval."""
-    graph = cached(model, (FocalGraph, g), [g], lambda: FocalGraph(model, g))
+    graph = cached(
+        model, (FocalGraph, g), [g], lambda: FocalGraph(model, g, coordinates), coordinates.home
+    )
     graph.function.check_parameters()
     return FocalFunction(graph, backend)

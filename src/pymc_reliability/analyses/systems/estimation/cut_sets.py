@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
-from pymc_reliability.core.limit_state import FunctionLimitState, LimitState
+from pymc_reliability.core.limit_state import FunctionLimitState, LimitState, as_searched
 from pymc_reliability.core.problem import GRADIENT_COST, Problem, difference_step
 from pymc_reliability.estimators.design_points.planes import corner, nearest_failure
 
@@ -48,7 +48,7 @@ class Planes:
         own, modes = g[list(modes)], list(modes)
         with np.errstate(all="ignore"):
             if self.exact:
-                views = (self.problem.view(self.mode(i)) for i in modes)
+                views = (self.problem.view(as_searched(self.mode(i))) for i in modes)
                 slopes = np.concatenate([view.gradient(u[None], own[:1]) for view in views])
             else:  # one set of differences serves every mode
                 shifted = self.problem.tolerant(u + difference_step() * np.eye(len(u)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -22,12 +23,12 @@ from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import (
     FunctionLimitState,
     LimitState,
-    ModeScaling,
+    NanAs,
     SearchHints,
-    System,
     Wrapper,
 )
 from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.system import ModeScaling, System
 
 # Beyond this, listing the cut sets takes longer than searching without them.
 _MOST_CUT_SETS = 1000
@@ -41,8 +42,13 @@ RESCALED = (
 
 @dataclass(frozen=True)
 class GatedSystem(System):
-    """Modes under a ``gate``. If they are ``costly``, no point is evaluated a second time."""
+    """Named modes under a ``gate``. If they are ``costly``, no point is evaluated a second time.
 
+    ``margins(u)`` has a column for each mode, and ``mode(i)`` is one of them alone.
+    """
+
+    margins: Callable[[Array], Array]
+    mode: Callable[[int], LimitState]
     gate: Gate
     labels: tuple[str, ...]
     costly: bool
@@ -55,6 +61,15 @@ class GatedSystem(System):
         count = len(self.labels)
         cuts = self._cut_sets() or [(i,) for i in range(count)]
         return [self.mode(cut[0]) for cut in cuts if len(cut) == 1 and count > 1]
+
+    def with_nan_as(self, value: float) -> Self:
+        def margins(u: Array) -> Array:
+            own = self.margins(u)
+            return np.where(np.isnan(own).any(axis=1, keepdims=True), value, own)
+
+        return replace(
+            super().with_nan_as(value), margins=margins, mode=lambda i: NanAs(self.mode(i), value)
+        )
 
     def prepare(
         self,
@@ -129,12 +144,13 @@ class _FromModes(Wrapper):
         return g, slopes
 
     @property
-    def system(self) -> None:
-        """It is prepared already."""
+    def system(self) -> System:
+        """The gates are dealt with already."""
+        return System(elements=self.parts.elements)
 
     @property
     def hints(self) -> SearchHints:
-        return replace(self.inner.hints, modes=self.parts.lone_modes(), design_points=self.corners)
+        return replace(self.inner.hints, design_points=self.corners)
 
     def in_model_units(self, problem: Problem, estimate: Estimate) -> Estimate:
         """``estimate`` with g as the model has it, and with the modes at each failure."""

@@ -44,7 +44,7 @@ def _on_one_scale(session: Session, g: Variable) -> Variable:
     structure = system_of(g)
     if structure is None or len(structure.modes) == 1 or session.method.level_settings is None:
         return g
-    focal = focal_function(session.model, g)
+    focal = focal_function(session.model, g, None, session.evidence.coordinates)
     if not focal.dim:
         return g
     session.charge("scaling the modes", 1)

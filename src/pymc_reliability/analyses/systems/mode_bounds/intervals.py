@@ -10,7 +10,7 @@ from pymc_reliability.analyses.parametric.bounds import parametric_extremes
 from pymc_reliability.analyses.parametric.extremes.cut_ends import end_groups
 from pymc_reliability.analyses.parametric.extremes.search import LEAST_GUIDE_EVALS
 from pymc_reliability.analyses.parametric.problem import ParametricProblem
-from pymc_reliability.analyses.systems.linearity import linear_modes
+from pymc_reliability.analyses.systems.linearity import half_space_modes
 from pymc_reliability.analyses.systems.mode_bounds.frechet_search import frechet_extreme
 from pymc_reliability.analyses.systems.mode_bounds.groups import (
     bounds_group,
@@ -26,7 +26,6 @@ from pymc_reliability.analyses.systems.mode_bounds.interval_modes import (
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult, system_weight
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.results.tree import BOUND_COORDS, BOUNDS
 
 _SIDES = (-1, 1)
@@ -70,7 +69,7 @@ def _modes(result: SystemResult, problem: ParametricProblem, approach: str) -> l
     session, function, box = result.session, problem.function, problem.hyper.cut()
     modes: dict[int, IntervalMode] = {
         i: NormalMode(session.rng, function.modes[i], box)
-        for i in (linear_modes(function, function.inputs[:1]) if function.dim else ())
+        for i in (half_space_modes(function) if function.dim else ())
     }
     simulated = [i for i in range(len(function.modes)) if i not in modes]
     for i in simulated:
@@ -81,9 +80,7 @@ def _modes(result: SystemResult, problem: ParametricProblem, approach: str) -> l
             ends = result.mode(i, [end.estimate for end in found.ends])
             modes[i] = SimulatedMode(found, ends, problem.hyper)
         else:
-            estimate = session.solve(
-                session.limit_state(model_function(session.model, variable)), share
-            )
+            estimate = session.solve(session.limit_state(session.function(variable)), share)
             modes[i] = SteadyMode(result.mode(i, [estimate])[0], box)
     return [modes[i] for i in sorted(modes)]
 

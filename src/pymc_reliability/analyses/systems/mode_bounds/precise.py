@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_reliability.analyses.systems.linearity import linear_modes, planes
+from pymc_reliability.analyses.systems.linearity import half_space_modes, planes
 from pymc_reliability.analyses.systems.mode_bounds.formulas import both_fail, ditlevsen, overlaps
 from pymc_reliability.analyses.systems.mode_bounds.groups import (
     ModePf,
@@ -16,25 +16,23 @@ from pymc_reliability.analyses.systems.mode_bounds.groups import (
 )
 from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.graph.model_function import model_function
-from pymc_reliability.results.tree import groups_of
 
 
 def precise_bounds(result: SystemResult) -> None:
     session, structure = result.session, result.structure
-    function = model_function(session.model, session.g)
+    function = session.function()
     limit_state, count = session.limit_state(function), len(structure.modes)
     modes: dict[int, ModePf] = {}
     # Each mode that is a half-space, or that FORM takes for one.
     beta, directions = np.full(count, np.nan), np.zeros((count, function.dim))
-    for i in linear_modes(function, function.inputs):
+    for i in half_space_modes(function):
         [beta[i]], [directions[i]] = planes(function.modes[i], 1)
         modes[i] = ModePf.exact(ndtr(-beta[i]))
 
     simulated = [i for i in range(count) if i not in modes]
     columns = {label: column for column, label in enumerate(function.labels())}
     for i in simulated if count > 1 else ():
-        own = model_function(session.model, structure.modes[i])
+        own = session.function(structure.modes[i])
         estimate = session.solve(session.limit_state(own), result.share(simulated, i))
         [modes[i]] = result.mode(i, [estimate])
         one_plane = np.isnan(estimate.cov) and len(estimate.design_points) == 1
@@ -54,7 +52,7 @@ def precise_bounds(result: SystemResult) -> None:
     if not np.isnan(estimate.cov):  # FORM's and SORM's posteriors are only nominal
         estimate = replace(estimate, posterior=result.checked(estimate.posterior, least, most))
     estimate = replace(estimate, n_evals=session.n_evals)
-    groups = groups_of(session.rng, estimate, session.naming(limit_state))
+    groups = session.groups_of(estimate, limit_state)
     groups["modes"] = modes_group(structure.labels, each).assign(groups.get("modes", {}))
     result.groups |= groups | {"system_bounds": bounds_group(**bounds)}
     result.warnings += estimate.warnings

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from pymc_reliability.analyses.imprecise.nodes import ImpreciseRV
 from pymc_reliability.analyses.random_sets.images.options import ImageOptions
+from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.analyses.systems.focal_boxes.system_pair import system_pair
 from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.analyses.systems.linearity import planes
@@ -22,7 +23,6 @@ from pymc_reliability.analyses.systems.mode_bounds.result import SystemResult
 from pymc_reliability.analyses.systems.nodes import SystemStructure
 from pymc_reliability.graph.cache import cached
 from pymc_reliability.graph.linearity import is_linear
-from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.graph.traversal import operations
 
 
@@ -31,7 +31,7 @@ def random_set_bounds(result: SystemResult) -> None:
     every = range(len(structure.modes))
     modes, proved = [], True
     for i, variable in enumerate(structure.modes):
-        if (pf := _closed_form(session.model, variable)) is not None:
+        if (pf := _closed_form(session, variable)) is not None:
             modes.append([ModePf.exact(pf)] * 2)
             continue
         alone = _alone(session.model, variable, structure.labels[i])
@@ -71,11 +71,11 @@ def _alone(model: pm.Model, mode: Variable, label: str) -> Variable:
     return cached(model, (_alone, mode, label), [mode], build)
 
 
-def _closed_form(model: pm.Model, mode: Variable) -> float | None:
+def _closed_form(session: Session, mode: Variable) -> float | None:
     """The pf of a mode that is linear in precise normal variables."""
-    if any(isinstance(op, ImpreciseRV) for op in operations([mode])):
+    if session.has_evidence or any(isinstance(op, ImpreciseRV) for op in operations([mode])):
         return None
-    function = model_function(model, mode)
+    function = session.function(mode)
     if function.calls_solver or not is_linear(function.lowering.lower(mode), function.inputs):
         return None
     return float(ndtr(-planes(function, 1)[0][0]))

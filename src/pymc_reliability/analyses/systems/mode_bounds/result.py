@@ -9,10 +9,10 @@ from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.analyses.systems.mode_bounds.groups import ModePf
 from pymc_reliability.analyses.systems.nodes import SystemStructure
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.doubt import Doubt, widened
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import anywhere_between, spanning
 from pymc_reliability.results.tree import BOUNDS, Groups, as_part, groups_of
 
 # What falls short in a mode below this share of the system's pf is a note and not a warning.
@@ -69,9 +69,10 @@ class SystemResult:
             f"its modes give, {least[0]:.2g} to {most[0]:.2g}, so its posterior spans both. Act on "
             'the larger, and raise max_evals or use method="auto".'
         )
-        self.warnings.insert(0, StatusWarning("estimates_disagree", message))
-        rng = self.session.rng
-        return spanning(rng, draws, anywhere_between(rng, least[0], most[0]))
+        self.warnings.insert(0, warning := StatusWarning("estimates_disagree", message))
+        rng, pf = self.session.rng, float(np.median(draws))
+        between = least[0] + (most[0] - least[0]) * rng.random(len(draws))
+        return widened(rng, draws, pf, [Doubt(warning, between / pf)])
 
     def weigh_modes(self) -> None:
         """Once the system's pf is known, warn of what fell short in the modes that matter."""

@@ -1,40 +1,45 @@
-"""Every way in which a posterior of pf is made wider than its simulation alone would have it.
+"""Doubts about an estimate, and the one place where they widen its posterior.
 
-Each stands for an error that the samples cannot measure, so each is a judgement.
+Each stands for an error that the samples cannot measure, so each is a judgement. The functions
+after :func:`widened` are for the errors of a search over parameters, and of whole curves.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_reliability.core.arrays import TINY, Array
-from pymc_reliability.core.estimate import Estimate
-from pymc_reliability.core.posterior import POSTERIOR_DRAWS
 from pymc_reliability.core.status import StatusWarning
 
+# Where nothing says how much is missing, pf may be too low by up to so many decades.
+DECADES_OF_DOUBT = 3.0
 # Student draws beyond this would stretch a posterior over hundreds of decades.
 _FARTHEST_SCATTER = 12.0
 
 
-def spanning(rng: np.random.Generator, first: Array, second: Array) -> Array:
-    """Draws that give equal credit to two posteriors."""
-    return rng.choice(np.concatenate([first, second]), POSTERIOR_DRAWS, replace=False)
+class Doubt(NamedTuple):
+    """A reason to distrust an estimate. ``ratios`` are draws of the true pf over it, if known."""
+
+    warning: StatusWarning
+    ratios: Array | None = None
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        if self.ratios is None:
+            return np.asarray(10 ** rng.uniform(0, DECADES_OF_DOUBT, size))
+        return rng.choice(self.ratios, size)
 
 
-def widened(
-    rng: np.random.Generator, estimate: Estimate, other: Array, *causes: StatusWarning
-) -> Estimate:
-    """``estimate`` with a posterior that also spans the draws ``other``, and the reasons first."""
-    posterior = spanning(rng, estimate.posterior, other)
-    return replace(estimate, posterior=posterior, warnings=(*causes, *estimate.warnings))
-
-
-def spread_of_heavy_weights(spread: float, largest_weight: float) -> float:
-    """The c.o.v. to assume where a few weights carry an estimate.
-
-    Such weights say little of what they missed, which can be several times the estimate.
-    """
-    return max(2 * spread, 3 * largest_weight, 1.0)
+def widened(rng: np.random.Generator, draws: Array, pf: float, doubts: Sequence[Doubt]) -> Array:
+    """Posterior ``draws`` about ``pf``, half of which the doubts share among themselves."""
+    if not doubts:
+        return draws
+    draws = draws.copy()
+    doubted = rng.permutation(len(draws))[: len(draws) // 2]
+    for doubt, rows in zip(doubts, np.array_split(doubted, len(doubts)), strict=True):
+        centre = draws[rows] if doubt.ratios is None else pf
+        draws[rows] = np.clip(centre * doubt.draw(rng, len(rows)), TINY, 1.0)
+    return draws
 
 
 def spread_of_few_samples(cov: float, ess: float) -> float:
@@ -62,14 +67,6 @@ def pushed_outward(rng: np.random.Generator, draws: Array, side: int, doubt: flo
     """For an extreme that may fall short by ``doubt`` in log pf: half the draws move outward."""
     outward = side * doubt * np.maximum(rng.standard_normal(len(draws)), 0)
     return np.clip(draws * np.exp(outward), TINY, 1.0)
-
-
-def higher_by_decades(rng: np.random.Generator, draws: Array, most: float) -> Array:
-    return np.minimum(draws * 10 ** rng.uniform(0, most, len(draws)), 1.0)
-
-
-def anywhere_between(rng: np.random.Generator, least: float, most: float) -> Array:
-    return np.maximum(least + (most - least) * rng.random(POSTERIOR_DRAWS), TINY)
 
 
 def anywhere_above(rng: np.random.Generator, log_curves: Array) -> Array:

@@ -9,16 +9,15 @@ References
    equilibrium states", for the weights.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from pymc_reliability.analyses.calibration.gradients.frame import CrossFitted, Frame
-from pymc_reliability.analyses.calibration.gradients.hamiltonian import (
-    Hamiltonian,
+from pymc_reliability.analyses.calibration.laws.particles import (
     LogDensity,
+    Moves,
     Particles,
     no_tilt,
 )
@@ -82,7 +81,7 @@ class WeightedDraws:
 class Bridge:
     """``draws`` are of the posterior, with each chain's side by side."""
 
-    def __init__(self, rng: np.random.Generator, moves: Hamiltonian[Frame], draws: Array) -> None:
+    def __init__(self, rng: np.random.Generator, moves: Moves, draws: Array) -> None:
         self._rng, self._moves = rng, moves
         self._flat = Step(np.zeros(draws.shape[1]), -np.inf)
         picks = np.linspace(0, len(draws) - 1, GROUPS * _FULL).round().astype(int)
@@ -92,11 +91,9 @@ class Bridge:
 
     def draw_more(self) -> None:
         """Of the posterior itself."""
-        self.base = self._rung(replace(self._moves), self.base, self._flat, 1.0)
+        self.base = self._rung(self._moves.afresh(), self.base, self._flat, 1.0)
 
-    def _rung(
-        self, moves: Hamiltonian[Any], particles: Particles, step: Step, mass: float
-    ) -> Particles:
+    def _rung(self, moves: Moves, particles: Particles, step: Step, mass: float) -> Particles:
         """Move until the particles have forgotten their log density, which changes most slowly."""
         tilt: LogDensity = step.tilt if step.functional.any() else no_tilt
         before, states = particles.logs, list[Array]()
@@ -120,8 +117,7 @@ class Bridge:
         functional, goal = functional / spread, goal / spread
         particles, mass, step = self.base, 1.0, Step(functional, -np.inf)
         size, overlap = int(np.clip(effort * _FULL, _LIGHT, _FULL)), _OVERLAP
-        plain, frames = self._moves, CrossFitted((self._moves.frame,) * 2)
-        moves = Hamiltonian(plain.log_density, frames, plain.step_size, plain.leaps)
+        moves = self._moves.afresh()
         for _ in range(_MOST_RUNGS):
             along = particles.thetas @ functional
             if along.mean() >= goal:
@@ -134,10 +130,7 @@ class Bridge:
             mass *= float(weights.mean())
             # Resampling each small group by itself would make all of them lag behind the rung.
             particles = particles.at(resample_in_order(self._rng, weights, GROUPS * size))
-            if len(particles.logs) > 3 * len(functional):
-                # In a funnel, the scales change on the way out.
-                slopes = particles.slopes + step.tilt(particles.thetas)[1]
-                moves.frame = moves.frame.refitted(particles.thetas, slopes)
+            moves = moves.refitted(self._rng, particles, step.tilt)
             particles = self._rung(moves, particles, step, mass)
 
     def weighted(self) -> WeightedDraws:

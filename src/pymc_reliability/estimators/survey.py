@@ -1,7 +1,7 @@
-"""Independent standard normal inputs: the law of u in every model without data."""
+"""The first search for failure, and what it tells the stages that follow."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -11,25 +11,20 @@ from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.cross_check import (
-    CHECK_SETTINGS,
-    PROBE_RATIO,
-    against_probe,
-    probe_floor,
-)
 from pymc_reliability.estimators.design_points.exploration import Batch
-from pymc_reliability.estimators.design_points.finder import FailureFinder, SearchBudgets
+from pymc_reliability.estimators.design_points.finder import (
+    EVALS_PER_INPUT,
+    FailureFinder,
+    SearchBudgets,
+)
 from pymc_reliability.estimators.design_points.regions import RegionSearch
-from pymc_reliability.estimators.input_law import CheckDesign, InputLaw, Survey
 from pymc_reliability.estimators.levels.planning import RunKind
 from pymc_reliability.estimators.levels.settings import LevelSettings
-from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
+from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.probe import against_exploration
 from pymc_reliability.estimators.susi.robust import narrowing_runs
-from pymc_reliability.estimators.weighting.region_mixture import RegionMixture
 from pymc_reliability.estimators.weighting.region_proposal import RegionProposal
 
-# What the probe behind subset simulation takes, and the least with which it is worth making.
-PROBE_EVALS, _LEAST_PROBE_EVALS = 600, 100
 # What a run to the default target takes, and the size for which the stages' shares were chosen.
 _TYPICAL_EVALS = 10_000
 # Widened draws where the cap is ample: for a cheap g, and for one that runs a solver or a loop.
@@ -38,12 +33,18 @@ _AMPLE_EXPLORING = {True: 4000, False: 2500}
 _EXPLORED_NUMBERS = 2**22
 # Boxes for interval arithmetic, at most.
 _ENCLOSURES = 5000
-# What it takes to find a few jumps by their sides alone, for each input.
-_EVALS_PER_INPUT = 35
 # If so many widened draws fail, all in known regions, another as large has a chance of 1 in 250.
 _CONVINCING_FAILURES = 8
 # A pf of this many times the design points' own lies where the search never went.
 _BEYOND_FIRST_ORDER = 30.0
+
+
+class CheckDesign(NamedTuple):
+    """The size of the small subset run that checks an importance estimate."""
+
+    settings: LevelSettings
+    draws: int
+    eval_budget: float
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class StageBudgets:
         search = SearchBudgets(
             exploring=exploring,
             following=0.2 * cap,
-            reducing=min(0.4 * cap, exploring + _EVALS_PER_INPUT * problem.dim + 600),
+            reducing=min(0.4 * cap, exploring + EVALS_PER_INPUT * problem.dim + 600),
             searching=np.clip(np.inf if hints.cheap else frugal, 0.2 * cap, 0.36 * cap),
             enclosing=min(_ENCLOSURES, 0.1 * cap),
             reserve=0.2 * cap,
@@ -84,7 +85,7 @@ class StageBudgets:
         )
 
 
-class RegionSurvey(Survey):
+class Survey:
     """Exploration by widened draws, then a search for the design point of each region."""
 
     def __init__(
@@ -93,6 +94,12 @@ class RegionSurvey(Survey):
         self.rng, self.stages = rng, StageBudgets.within(problem, budget)
         self.finder = FailureFinder(rng, problem, self.stages.search, use_states)
         self._before_sampling = self.search.first_order_pf
+        self._problem, self._budget = problem, budget
+        self._aim()
+
+    def _aim(self) -> None:
+        if self._problem.law.has_draws:
+            self._problem.take_law(self._problem.law.aimed(self.rng, self.finder.aim, self._budget))
 
     @property
     def search(self) -> RegionSearch:
@@ -104,10 +111,12 @@ class RegionSurvey(Survey):
 
     @property
     def failure_rate(self) -> float:
+        """The share of plain draws that failed."""
         return self.finder.exploration.plain_rate
 
     @property
     def needs_guide(self) -> bool:
+        """Whether a proposal needs the failures of a subset run to start from."""
         return not any(point.converged for point in self.search.points)
 
     @property
@@ -120,6 +129,7 @@ class RegionSurvey(Survey):
 
     @property
     def confirmation(self) -> str | None:
+        """What shows, apart from any subset run, that no likely region is missing, if anything."""
         if self._is_proved:
             undecided = self.finder.undecided
             return f"By interval arithmetic, at most {undecided:.1g} lies beyond the known regions."
@@ -129,19 +139,24 @@ class RegionSurvey(Survey):
         return f"Of the widened draws {count:,} failed, and all belong to the known regions."
 
     def narrowing(self, limit_state: LimitState, settings: LevelSettings) -> RunKind[Any] | None:
+        """Runs that follow the widened draws inward, if design points leave their failures out."""
         exploration = self.search.exploration
         # In few inputs, the draws' own weights show what such failures are worth.
         if exploration.in_few_inputs or self.search.strays < 3:
             return None
+        if not limit_state.law.is_standard_normal:
+            return None
         return narrowing_runs(limit_state, settings, exploration.scale)
 
     def excludes_others(self, pf: float) -> bool:
+        """Whether it would have met an unbounded region of this probability, and met none."""
         beta = -ndtri(min(pf, 0.5))
         drawn = (each for each in self.search.exploration.batches if each.scale)
         expected = sum(len(each.g) * ndtr(-beta / each.scale) for each in drawn)
         return bool(expected >= _CONVINCING_FAILURES and self.search.explains_draws)
 
     def accounts_for(self, pf: float) -> bool:
+        """Whether its regions can hold so large a pf. If not, what it saw confirms nothing."""
         # Among many inputs, curvature alone can put pf that far above the first-order sum.
         few = self.search.exploration.in_few_inputs
         # A proof needs no such support, and design points that are too many are only a sample.
@@ -151,9 +166,11 @@ class RegionSurvey(Survey):
 
     @property
     def cut_short(self) -> bool:
+        """Whether it saw a failure that it could not afford to follow up."""
         return self.search.cut_short and not self.search.too_many_regions
 
     def look_further(self, evaluations: float) -> None:
+        """Search on, with about so many evaluations at most."""
         exploration, last_eval = self.finder.exploration, self.finder.problem.n_evals + evaluations
         # A short ladder of scales is rough, and a design point tells where failures are common.
         nearest = min((p.beta for p in self.search.points if p.wedge is None), default=0.0)
@@ -167,21 +184,22 @@ class RegionSurvey(Survey):
             exploration.spread(size)
             self.finder.learn(fair=True)
 
-    def check_design(self) -> CheckDesign:
+    def check_design(self, settings: LevelSettings) -> CheckDesign:
         search, evals = self.search, self.stages.checking
         pf = max(search.first_order_pf, 1e-20)
         levels = np.clip(0.8 - np.log10(pf), 3, 20) if search.points else 7
-        draws = int(max(evals / levels, min(150, evals / 6), CHECK_SETTINGS.least_draws))
+        draws = int(max(evals / levels, min(150, evals / 6), settings.least_draws))
         eval_budget = min(2.2 * evals, search.problem.remaining / 2)
         # Short chains keep a small run wide enough to feed parallel solvers.
-        chain_length = int(np.clip(draws // 15, 3, CHECK_SETTINGS.chain_length))
-        settings = replace(CHECK_SETTINGS, chain_length=chain_length)
+        chain_length = int(np.clip(draws // 15, 3, settings.chain_length))
+        settings = replace(settings, chain_length=chain_length)
         return CheckDesign(settings, min(draws, int(eval_budget)), eval_budget)
 
     def learn_from(self, check: SubsetRun, defined: FailureSample) -> None:
+        """Take in the subset run. Its sample holds points where g is NaN; ``defined`` has none."""
         if len(defined):
             few = defined.thinned(self.rng, 30)
-            self.finder.exploration.absorb(Batch(few.u, few.g, None))
+            self.finder.exploration.absorb(Batch(self._problem.law.placed(few.u), few.g, None))
             self.finder.learn(fair=False)
         elif not self.search.points and self.search.g_origin > 0:
             self.search.descend_from(self.finder.space.coordinates(check.deepest[:2]))
@@ -189,75 +207,29 @@ class RegionSurvey(Survey):
     def proposal(
         self, guide: FailureSample | None, rival_variance: float = np.inf
     ) -> RegionProposal:
+        """``rival_variance`` is what another method would give for each evaluation."""
         # Where another method is cheap already, one round must show that weighting is better.
         doubtful = self.search.too_many_regions and rival_variance < 400
         problem, self._before_sampling = self.search.problem, self.search.first_order_pf
         ample = min(self.stages.adapting + 30 * problem.dim, 0.19 * problem.max_evals)
         adapting = self.stages.round if doubtful else ample
-        return RegionProposal(self.finder, guide, self.stages.round, adapting)
+        self._aim()
+        guides = [each for each in (guide, self._behind_planes()) if each is not None]
+        return RegionProposal(self.finder, self._problem.law, guides, self.stages.round, adapting)
+
+    def _behind_planes(self) -> FailureSample | None:
+        """Draws far out in a posterior may fail deep behind a plane, where no Gaussian goes."""
+        problem = self._problem
+        size = int(min(self.stages.round / 2, problem.remaining / 10))
+        u, weights = problem.law.behind(self.rng, self.design_points, size, problem.dim)
+        g, rows = problem.tolerant(u), np.arange(len(u))
+        found = FailureSample(u, g, weights, rows, 0 * rows, size).select(g <= 0)
+        if not len(found):
+            return None
+        few = found.thinned(self.rng, 30)
+        self.search.exploration.absorb(Batch(self.finder.space.coordinates(few.u), few.g, None))
+        return found
 
     def checked(self, estimate: Estimate) -> Estimate:
+        """An estimate by other means, with a doubt if the survey itself saw far more."""
         return against_exploration(self.rng, estimate, self.search)
-
-
-class StandardNormal(InputLaw):
-    is_standard_normal = True
-
-    def survey(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Survey:
-        return RegionSurvey(rng, problem, budget)
-
-    def subset_run(
-        self,
-        rng: np.random.Generator,
-        problem: Problem,
-        settings: LevelSettings,
-        draws: int,
-        eval_budget: float,
-        index: int = 0,
-    ) -> SubsetRun:
-        return subset_run(rng, problem, settings, draws, eval_budget, index)
-
-    def probe_budget(self, problem: Problem) -> float:
-        wanted = PROBE_EVALS + 2 * problem.gradient_cost + _EVALS_PER_INPUT * problem.dim
-        eval_budget = min(wanted, problem.remaining / 12)
-        return eval_budget if eval_budget >= _LEAST_PROBE_EVALS else 0
-
-    def probe(
-        self, rng: np.random.Generator, problem: Problem, estimate: Estimate, eval_budget: float
-    ) -> Estimate:
-        """The first steps of ``auto``, and a few draws around what they find."""
-        # Where a single level sufficed the estimate is plain Monte Carlo, which misses nothing.
-        plain = all(len(run.levels) == 1 for run in estimate.runs)
-        if plain or (evals := min(eval_budget, problem.remaining)) < _LEAST_PROBE_EVALS:
-            return estimate
-        usual = min(evals, PROBE_EVALS)
-        draws = 0.15 * usual
-        budgets = SearchBudgets(
-            0.4 * usual, 0.15 * evals, evals - 0.75 * usual, 0.35 * evals, reserve=draws
-        )
-        finder = FailureFinder(rng, problem.view(problem.limit_state, evals), budgets)
-        return against_exploration(rng, estimate, finder.search, draws)
-
-
-STANDARD_NORMAL = StandardNormal()
-
-
-def against_exploration(
-    rng: np.random.Generator, estimate: Estimate, search: RegionSearch, draws: float = 0
-) -> Estimate:
-    """Compare with the exploration's own estimate, and with ``draws`` around its design points."""
-    exploration, problem = search.exploration, search.problem
-    exploration.refuse_undefined(estimate.pf)
-    weights = exploration.weighted(exploration.g <= 0)[1]
-    floor = probe_floor(weights)
-    if search.points and not search.too_many_regions:
-        floor /= 3  # exploration is the rougher, and the design points should bear it out
-    draws = int(min(draws, problem.remaining))
-    suspect = not estimate.found_failure or search.first_order_pf > PROBE_RATIO * estimate.pf
-    if search.points and draws > 10 and suspect:
-        mixture = RegionMixture.around(search.points, (), search.states).mixture
-        u = mixture.draw(rng, draws)
-        near = mixture.importance_weights(u[problem.tolerant(u) <= 0]) / draws
-        if probe_floor(near) > floor:
-            weights, floor = near, probe_floor(near)
-    return against_probe(rng, estimate, weights, floor)

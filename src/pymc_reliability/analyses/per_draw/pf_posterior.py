@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,33 +10,32 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_reliability.analyses.calibration.draws import per_draw
 from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     Calibration,
     chain_efficiency,
     read_calibration,
 )
-from pymc_reliability.analyses.calibration.draws.draw_error import Support, with_draw_error
 from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
+from pymc_reliability.analyses.calibration.draws.draw_space import DrawSpace
 from pymc_reliability.analyses.calibration.draws.matching import calibration_group, match
-from pymc_reliability.analyses.calibration.draws.over_draws import (
-    AtPoints,
-    OverDraws,
-    principal_order,
-)
-from pymc_reliability.analyses.calibration.draws.per_draw import PerDraw
+from pymc_reliability.analyses.calibration.evidence import among_draws
+from pymc_reliability.analyses.calibration.laws.draw_error import Support, with_draw_error
+from pymc_reliability.analyses.per_draw import per_draw
+from pymc_reliability.analyses.per_draw.margins import at_points
+from pymc_reliability.analyses.per_draw.per_draw import PerDraw
 from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.session.arguments import Checkpoint, Seed, TargetCov
 from pymc_reliability.analyses.session.session import Session
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.batched import Backend
 from pymc_reliability.graph.lookup import find_variable
+from pymc_reliability.graph.model_function import GraphLimitState, model_function
 from pymc_reliability.results.tree import (
     Groups,
     Naming,
@@ -143,7 +143,7 @@ def pf_posterior(
     _, first, copies = np.unique(function.thetas, axis=0, return_index=True, return_inverse=True)
     found = session.run(
         lambda: _per_draw(session, function.select(first), matching.variables),
-        lambda: OverDraws(function, principal_order(function.features)),
+        lambda: _over_draws(session, function, np.arange(function.count)),
         most_targets=3,
     )
     found = replace(found, pf=found.pf[copies.ravel()], cov=found.cov[copies.ravel()])
@@ -174,6 +174,13 @@ def pf_posterior(
     )
 
 
+def _over_draws(session: Session, function: GraphDrawFunction, draws: Array) -> GraphLimitState:
+    """The limit state in which these draws are equally likely."""
+    variables = function.function.given[: len(function.values)]
+    coordinates = among_draws(session.model, DrawSpace(variables, function.select(draws).values))
+    return session.limit_state(model_function(session.model, session.g, coordinates=coordinates))
+
+
 def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Variable]) -> PerDraw:
     method = session.method
     searches = method.design_point_tolerance is not None
@@ -182,13 +189,9 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
         raise InputError(
             f"max_evals must be at least {4 * per_draw.LEAST_RUN_EVALS:,} for pf_posterior."
         )
-    problem = Problem(AtPoints(function), cap, session.charge)
+    problem = Problem(at_points(function), cap, session.charge)
 
-    def solve(limit_state: LimitState, max_evals: int) -> Estimate:
-        estimate = session.solve(limit_state, max_evals)
-        problem.n_evals = session.n_evals
-        return estimate
-
+    solve = partial(session.solve, within=problem)
     tolerance = 0.0 if session.fill else 1.5 * (session.target_cov or 0.15)
     if len(function.thetas) * per_draw.anchor_size(cap) <= cap:
         return per_draw.one_by_one(function, solve, cap // len(function.thetas))
@@ -200,7 +203,7 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
         session.rng,
         function,
         density,
-        lambda u, draws: density.observe(function.function, u, *function.given(draws)),
+        partial(_over_draws, session, function),
         solve,
         problem,
         tolerance,
@@ -219,7 +222,12 @@ def _mean(session: Session, calibration: Calibration, found: PerDraw) -> tuple[E
         draws = posterior_around(session.rng, pf, cov, 30)
     points = found.runs[0].design_points
     mean = Estimate(found.approach, pf, cov, session.n_evals, draws, FailureSample.empty(0))
-    return with_draw_error(session.rng, replace(mean, design_points=points), support), support
+    mean = with_draw_error(session.rng, replace(mean, design_points=points), support)
+    # What is in doubt in any run is in doubt in their mean.
+    doubts = {d.warning.status: d for run in found.runs for d in run.doubts}
+    inherited = (doubt for status, doubt in doubts.items() if status not in _EXPECTED)
+    mean = replace(mean, statistics={}, doubts=(*mean.doubts, *inherited))
+    return mean.widened(session.rng), support
 
 
 def _draw_groups(

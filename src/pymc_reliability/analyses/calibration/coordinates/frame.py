@@ -1,6 +1,7 @@
 """Coordinates in which a posterior is roughly standard normal."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from pymc_reliability.core.arrays import Array
 
 # With more parameters than this, correlations are left out.
 _MOST_DENSE = 600
+# Deviations beyond the usual distance of a draw, at which a Gaussian has hardly any mass left.
+_REACH = 3.5
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,13 @@ class Frame:
     centre: Array
     scales: Array
     turn: Array | None = None
+
+    @classmethod
+    def of_moments(cls, mean: Array, covariance: Array) -> "Frame":
+        scales = np.sqrt(np.diag(covariance)) + 1e-150
+        correlation = covariance / scales / scales[:, None]
+        np.fill_diagonal(correlation, 1.0)
+        return cls(mean, scales, _power(correlation, 0.5) if len(mean) > 1 else None)
 
     @classmethod
     def for_moves(cls, thetas: Array, slopes: Array) -> "Frame":
@@ -77,10 +87,21 @@ class Frame:
 
     def log_density(self, z: Array) -> Array:
         """Of the Gaussian in θ, at rows of z."""
-        volume = np.log(self.scales).sum() + (
-            0 if self.turn is None else np.linalg.slogdet(self.turn)[1]
-        )
-        return np.asarray(-(np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2 - volume)
+        return log_normal_density(z) - self._log_volume
+
+    @cached_property
+    def _log_volume(self) -> float:
+        turned = 0.0 if self.turn is None else np.linalg.slogdet(self.turn)[1]
+        return float(np.log(self.scales).sum() + turned)
+
+    def holds(self, thetas: Array) -> Array:
+        """Which rows lie where its Gaussian has nearly all of its mass."""
+        distance = np.linalg.norm(self.standardised(thetas), axis=1)
+        return np.asarray(distance < np.sqrt(len(self.centre)) + _REACH)
+
+
+def log_normal_density(z: Array) -> Array:
+    return np.asarray(-(np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
-from pymc_reliability.analyses.calibration.draws.gaussian_process import IndexFit
-from pymc_reliability.analyses.calibration.draws.over_draws import (
-    DrawFunction,
-    OverDraws,
+from pymc_reliability.analyses.calibration.draws.draw_function import GraphDrawFunction
+from pymc_reliability.analyses.per_draw.gaussian_process import IndexFit
+from pymc_reliability.analyses.per_draw.margins import (
     Solve,
     margins,
     normal_scores,
@@ -17,6 +16,7 @@ from pymc_reliability.analyses.calibration.draws.over_draws import (
     standardised,
     telling_points,
 )
+from pymc_reliability.analyses.reweighting.densities import Densities
 from pymc_reliability.analyses.reweighting.reweighted import (
     FEW_SAMPLES,
     ConditionalDensity,
@@ -26,6 +26,7 @@ from pymc_reliability.core.arrays import TINY, Array, blocks
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import GRADIENT_COST, Problem
+from pymc_reliability.graph.model_function import GraphLimitState
 
 # The fewest evaluations with which a run is worth making.
 LEAST_RUN_EVALS = 600
@@ -60,14 +61,14 @@ class PerDraw:
 
 def by_reweighting(
     rng: np.random.Generator,
-    function: DrawFunction,
-    density: ConditionalDensity,
-    observe: Callable[[Array, Array], Array],
+    function: GraphDrawFunction,
+    density: Densities,
+    over: Callable[[Array], GraphLimitState],
     solve: Solve,
     problem: Problem,
     tolerance: float,
 ) -> PerDraw:
-    """Runs on mixtures of draws, reweighted to each of them.
+    """Runs on mixtures of draws, reweighted to each of them. ``over`` mixes some by their numbers.
 
     The first mixes all draws, and each later one only some that are still covered badly. A draw
     is judged only by runs that it took part in, whose samples are sure to cover its support.
@@ -80,7 +81,7 @@ def by_reweighting(
     run_size = max(problem.remaining / _REWEIGHTED_RUNS, 2000)
     members = principal_order(function.features)
     while True:
-        limit_state = OverDraws(function, members)
+        limit_state = over(members)
         estimate = solve(limit_state, int(min(run_size, problem.remaining)))
         runs.append(estimate)
         tried[members] += 1
@@ -88,7 +89,7 @@ def by_reweighting(
         ceiling[members] = np.minimum(ceiling[members], upper_bound(estimate.posterior))
         new, error = np.zeros(n), np.full(n, np.inf)
         if len(estimate.sample):
-            x = observe(estimate.sample.u[:, :-1], limit_state.draws(estimate.sample.u))
+            x = density.observe(limit_state.function, estimate.sample.u)
             found = _reweighted(rng, density, estimate, x, thetas[members])
             new[members], error[members], ess = found.at(thetas[members])
             # With so few samples the estimate is usually too low, and its error bar too.
@@ -178,7 +179,7 @@ def _log_slope(beta: Array | float) -> Array:
 
 def by_interpolation(
     rng: np.random.Generator,
-    function: DrawFunction,
+    function: GraphDrawFunction,
     solve: Solve,
     problem: Problem,
     tolerance: float,
@@ -232,7 +233,7 @@ def by_interpolation(
 
 
 def _trend(
-    rng: np.random.Generator, function: DrawFunction, problem: Problem, points: Array
+    rng: np.random.Generator, function: GraphDrawFunction, problem: Problem, points: Array
 ) -> Array:
     """Standardised first-order guesses at each draw's index, one for each of ``points``."""
     n = len(function.thetas)
@@ -252,7 +253,7 @@ def _trend(
     return 4 * np.arcsinh(standardised(table) / 4)
 
 
-def one_by_one(function: DrawFunction, solve: Solve, run_size: int) -> PerDraw:
+def one_by_one(function: GraphDrawFunction, solve: Solve, run_size: int) -> PerDraw:
     """A run for each draw, where there are few."""
     runs = [solve(function.at(draw), run_size) for draw in range(len(function.thetas))]
     pf, cov = np.array([[run.pf, run.cov] for run in runs]).T

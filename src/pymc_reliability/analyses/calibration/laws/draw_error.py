@@ -5,12 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.doubt import with_sampling_error
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import POSTERIOR_DRAWS, posterior_of_no_failure
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.core.widening import widened, with_sampling_error
+from pymc_reliability.estimators.enumeration import ENUMERATION
 from pymc_reliability.results.limits import FEW_DRAWS
+
+_REMEDY = (
+    "More evaluations will not help. Pass more draws, or put the observed data in the model and "
+    "call again without posterior=, which conditions on the data directly."
+)
 
 
 def concentration(sample: FailureSample, draws: Array) -> float:
@@ -54,7 +60,11 @@ class Support:
 def with_draw_error(rng: np.random.Generator, estimate: Estimate, support: Support) -> Estimate:
     """``estimate`` with a posterior that also allows for the draws being a finite sample."""
     draws = with_sampling_error(rng, estimate.posterior, support.cov, support.effective / 4)
-    estimate = replace(estimate, posterior=draws)
+    statistics = estimate.statistics | {
+        "effective_draws": support.effective,
+        "draw_cov": support.cov,
+    }
+    estimate = replace(estimate, posterior=draws, statistics=statistics)
     if not support.thin:
         return estimate
     # Beyond the worst draw lies posterior mass that no draw saw, where pf is anything up to 1.
@@ -63,11 +73,10 @@ def with_draw_error(rng: np.random.Generator, estimate: Estimate, support: Suppo
     message = (
         f"About {support.effective:.0f} of the {support.count:,} posterior draws carry the mean "
         "pf, because failure lies in the posterior's own tail. It may be far too low, and its "
-        "posterior is widened. Put the observed data in the model and call pmr.estimate without "
-        "posterior=, which conditions on the data directly."
+        f"posterior is widened. {_REMEDY}"
     )
     higher = np.minimum(draws + unseen, 1.0)
-    return widened(rng, estimate, higher, StatusWarning("posterior_tail", message))
+    return estimate.doubted(StatusWarning("posterior_tail", message), higher)
 
 
 def beyond_the_draws(rng: np.random.Generator, estimate: Estimate, count: int) -> Estimate:
@@ -75,10 +84,9 @@ def beyond_the_draws(rng: np.random.Generator, estimate: Estimate, count: int) -
     draws = np.maximum(estimate.posterior, rng.beta(1.0, count + 1, len(estimate.posterior)))
     message = (
         f"Failure may lie in the posterior's tail, beyond all {count:,} draws, and the bound "
-        "allows for that. Put the observed data in the model and call pmr.estimate without "
-        "posterior=, which conditions on the data directly."
+        f"allows for that. {_REMEDY}"
     )
-    if estimate.method == "enumeration":  # its bound is this very one
+    if estimate.method == ENUMERATION:  # its bound is this very one
         draws = estimate.posterior
     return replace(
         estimate,

@@ -1,0 +1,1 @@
+"""The calibrated variables as a function of standard normals, in numbers and in the graph."""

@@ -1,0 +1,1 @@
+"""pf for each draw of a calibration."""
