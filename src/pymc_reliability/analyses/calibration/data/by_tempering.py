@@ -9,7 +9,8 @@ from pymc_reliability.analyses.calibration.coordinates.frame import Frame, log_n
 from pymc_reliability.analyses.calibration.data.conditioning import Posterior, condition
 from pymc_reliability.analyses.calibration.data.light_modes import light_modes
 from pymc_reliability.analyses.calibration.data.likelihood import ScoreLikelihood
-from pymc_reliability.analyses.calibration.data.moves import MixtureMoves
+from pymc_reliability.analyses.calibration.data.moves import proposer
+from pymc_reliability.analyses.calibration.data.weighing_bridge import WeighingBridge
 from pymc_reliability.analyses.calibration.fit import Fit, Proposer
 from pymc_reliability.analyses.calibration.laws.bridge import Bridge
 from pymc_reliability.analyses.calibration.laws.weighted import LogEvidence
@@ -86,17 +87,14 @@ class TemperingFit(Fit):
 
     def bridge(self, rng: np.random.Generator) -> Bridge:
         mixture = self._posterior.gaussian_mixture
-        moves = MixtureMoves(self.data, mixture, (mixture.defensive(),), self._kernel)
-        bridge = Bridge(rng, moves, self.draws)
-        bridge.draw_more()
-        return bridge
+        return WeighingBridge(rng, self.log_density, mixture, self.data.hierarchy)
 
     def proposer(
         self, rng: np.random.Generator, kernel: Kernel, failures: Array, weights: Array
     ) -> Proposer:
         frame = self._posterior.gaussian_mixture.frame
         mixture = fit_gaussian_mixture(rng, failures, weights, frame, self.data.hierarchy)
-        return MixtureMoves(self.data, mixture, (mixture.defensive(),), kernel).proposed
+        return proposer(self.data, mixture.defensive(), kernel)
 
     @property
     def n_evals(self) -> int:

@@ -1,19 +1,14 @@
 """Markov moves on a posterior, in coordinates where a fitted mixture is standard normal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_reliability.analyses.calibration.coordinates.frame import log_normal_density
 from pymc_reliability.analyses.calibration.data.likelihood import ScoreLikelihood
-from pymc_reliability.analyses.calibration.laws.particles import LogDensity, Particles
-from pymc_reliability.analyses.calibration.proposals.gaussian_mixture import (
-    GaussianMixture,
-    fit_gaussian_mixture,
-)
+from pymc_reliability.analyses.calibration.fit import Proposer
 from pymc_reliability.analyses.calibration.proposals.proposal import Proposal
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.estimators.levels.kernels import Kernel, rescaled
+from pymc_reliability.estimators.levels.kernels import Kernel
 
 # The columns of a population's values. The last is the log of the prior over the proposal.
 LOG_LIKELIHOOD, VIOLATION, LOG_RATIO = range(3)
@@ -73,56 +68,15 @@ class Preconditioned:
         out[:] = proposal.placed(out, other)
 
 
-@dataclass
-class MixtureMoves:
-    """Moves that need no gradient. Each half of the particles steps in one of ``proposals``."""
+def proposer(data: ScoreLikelihood, proposal: Proposal, kernel: Kernel) -> Proposer:
+    moves = Preconditioned(kernel, proposal)
 
-    data: ScoreLikelihood
-    mixture: GaussianMixture
-    proposals: tuple[Proposal, ...]
-    kernel: Kernel
-    width: float = 0.6
-    acceptance: float = 1.0
+    def log_ratios(thetas: Array) -> Array:
+        return np.asarray(data(thetas)[0] + proposal.shares(thetas)[1])
 
-    def particles(self, thetas: Array) -> Particles:
-        return Particles(thetas, self.data(thetas)[0] + log_normal_density(thetas), thetas[:, :0])
+    def proposed(rng: np.random.Generator, thetas: Array, width: float) -> tuple[Array, Array]:
+        moved = np.empty_like(thetas)
+        moves.propose(rng, thetas, np.array([width]), moved)
+        return moved, log_ratios(moved) - log_ratios(thetas)
 
-    def proposed(
-        self, rng: np.random.Generator, thetas: Array, width: float
-    ) -> tuple[Array, Array]:
-        """A step from each row, and the log of its chance of acceptance."""
-        start = self.particles(thetas)
-        end, gain = self._step(rng, start, width)
-        return end.thetas, gain
-
-    def _step(
-        self, rng: np.random.Generator, start: Particles, width: float
-    ) -> tuple[Particles, Array]:
-        thetas, gain = np.empty_like(start.thetas), np.empty(len(start.logs))
-        parts = np.array_split(np.arange(len(gain)), len(self.proposals))
-        for rows, proposal in zip(parts, self.proposals, strict=True):
-            here, there = start.thetas[rows], np.empty_like(start.thetas[rows])
-            Preconditioned(self.kernel, proposal).propose(rng, here, np.array([width]), there)
-            ratios = [proposal.shares(x)[1] - log_normal_density(x) for x in (here, there)]
-            thetas[rows], gain[rows] = there, ratios[1] - ratios[0]
-        end = self.particles(thetas)
-        return end, gain + end.logs - start.logs
-
-    def moved(self, rng: np.random.Generator, start: Particles, tilt: LogDensity) -> Particles:
-        end, gain = self._step(rng, start, self.width)
-        gain += tilt(end.thetas)[0] - tilt(start.thetas)[0]
-        accepted = gain > -rng.standard_exponential(len(gain))
-        self.acceptance = float(accepted.mean())
-        self.width = min(rescaled(self.width, self.acceptance), self.kernel.widest)
-        return end.where(accepted, start)
-
-    def afresh(self) -> "MixtureMoves":
-        return replace(self)
-
-    def refitted(self, rng: np.random.Generator, to: Particles, tilt: LogDensity) -> "MixtureMoves":
-        frame, hierarchy = self.mixture.frame, self.data.hierarchy
-        fits = [
-            fit_gaussian_mixture(rng, half, np.ones(len(half)), frame, hierarchy, len(half) / 2)
-            for half in np.array_split(to.thetas, 2)[::-1]
-        ]
-        return replace(self, mixture=fits[0], proposals=tuple(each.defensive() for each in fits))
+    return proposed

@@ -11,6 +11,7 @@ from pymc_reliability.analyses.calibration.coordinates.spaces import Space
 from pymc_reliability.analyses.calibration.draws.matching import sampler_warnings
 from pymc_reliability.analyses.calibration.fit import Fit, Proposer
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian
+from pymc_reliability.analyses.calibration.gradients.moving_bridge import MovingBridge
 from pymc_reliability.analyses.calibration.gradients.nuts import NutsChains, frame_of
 from pymc_reliability.analyses.calibration.gradients.other_modes import evidence, other_modes
 from pymc_reliability.analyses.calibration.gradients.unconstrained import UnconstrainedModel
@@ -32,7 +33,7 @@ class NutsFit(Fit):
         leaps = int(np.clip(max(chains.leaps / 2, 1.3 / chains.step_size), 3, 30))
         step_size = min(chains.step_size, 1.8 / min(leaps, 4))
         self._moves = Hamiltonian(model.log_density, frame_of(model, chains), step_size, leaps)
-        self._bridge = Bridge(rng, self._moves, chains.rows)
+        self._bridge = MovingBridge(rng, self._moves, chains.rows)
         self.draws = self._bridge.rungs[0].thetas
         own = evidence(rng, self._moves, self._bridge.base)
         seen = chains.scattered.thetas[:, -1] if chains.scattered else chains.rows[:0]

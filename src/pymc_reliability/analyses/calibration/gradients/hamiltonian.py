@@ -1,14 +1,37 @@
 """Hamiltonian moves of many particles at once, on the posterior times a tilt."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_reliability.analyses.calibration.coordinates.frame import CrossFitted, Frame
-from pymc_reliability.analyses.calibration.laws.particles import LogDensity, Particles, no_tilt
 from pymc_reliability.core.arrays import Array
 
 _TARGET_ACCEPTANCE = 0.8
+
+# By row: a logarithm, and its gradient.
+type LogDensity = Callable[[Array], tuple[Array, Array]]
+
+
+class Particles(NamedTuple):
+    """Rows of θ, with the posterior's own log density and its gradient."""
+
+    thetas: Array
+    logs: Array
+    slopes: Array
+
+    def at(self, rows: Array) -> "Particles":
+        return Particles(*(each[rows] for each in self))
+
+    def where(self, chosen: Array, others: "Particles") -> "Particles":
+        pairs = zip(self, others, strict=True)
+        return Particles(*(np.where(chosen, own.T, other.T).T for own, other in pairs))
+
+
+def no_tilt(thetas: Array) -> tuple[Array, Array]:
+    return np.zeros(len(thetas)), np.zeros(thetas.shape)
 
 
 @dataclass
@@ -56,9 +79,7 @@ class Hamiltonian[F: (Frame, CrossFitted)]:
     def afresh(self) -> "Hamiltonian[F]":
         return replace(self)
 
-    def refitted(
-        self, rng: np.random.Generator, to: Particles, tilt: LogDensity
-    ) -> "Hamiltonian[CrossFitted]":
+    def refitted(self, to: Particles, tilt: LogDensity) -> "Hamiltonian[CrossFitted]":
         """In a funnel, the scales change on the way out."""
         frames = (
             self.frame if isinstance(self.frame, CrossFitted) else CrossFitted((self.frame,) * 2)

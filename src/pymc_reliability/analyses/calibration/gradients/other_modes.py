@@ -8,9 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from pymc_reliability.analyses.calibration.coordinates.frame import Frame
-from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian
+from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian, Particles
 from pymc_reliability.analyses.calibration.laws.bridged import LightMode
-from pymc_reliability.analyses.calibration.laws.particles import Particles
 from pymc_reliability.analyses.calibration.laws.weighted import LogEvidence
 from pymc_reliability.core.arrays import Array
 

@@ -13,7 +13,7 @@ from pymc_reliability.analyses.calibration.laws.among_draws import DrawsLaw
 from pymc_reliability.analyses.calibration.laws.bridge import GROUPS, Bridge, WeightedDraws
 from pymc_reliability.analyses.calibration.laws.draw_error import concentration
 from pymc_reliability.analyses.calibration.laws.picking import Atoms
-from pymc_reliability.core.arrays import TINY, Array, resample
+from pymc_reliability.core.arrays import TINY, Array, effective_size, resample
 from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
 from pymc_reliability.core.doubt import with_sampling_error
 from pymc_reliability.core.estimate import Estimate
@@ -202,7 +202,7 @@ class BridgedLaw(DrawsLaw):
         if len(estimate.sample):
             estimate = self._with_error(rng, estimate, budget)
         else:  # that says nothing of the directions in which no draw was sent
-            count = len(self._ladders.bridge.base.logs)
+            count = effective_size(self._ladders.bridge.ground().shares)
             unseen = rng.beta(1.0, count, POSTERIOR_DRAWS) ** rng.uniform(1, 3, POSTERIOR_DRAWS)
             draws = np.maximum(estimate.posterior, unseen)
             estimate = replace(estimate, pf=upper_bound(draws), posterior=draws)
