@@ -1,9 +1,11 @@
 """Small failure probabilities of PyMC models, with error bars that can be believed.
 
-The names in ``__all__`` are the public interface. The subpackages are internal.
+The names in ``__all__`` and in ``errors`` are the public interface. The subpackages are internal.
 """
 
 import lazy_loader
+
+from pymc_reliability import errors as errors
 
 __version__ = "0.2.0"
 

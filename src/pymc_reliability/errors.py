@@ -19,3 +19,7 @@ class AwaitingOutputs(ReliabilityError):
 
 class ReliabilityWarning(UserWarning):
     """A result fell short, and its ``status`` says why."""
+
+
+class InputWarning(ReliabilityWarning):
+    """A file was used, but something in it is in doubt or could not be checked."""

@@ -13,6 +13,7 @@ from pymc_reliability.cli.arguments import ExitCode, parser
 from pymc_reliability.errors import (
     AwaitingOutputs,
     InputError,
+    InputWarning,
     ReliabilityError,
     ReliabilityWarning,
 )
@@ -49,6 +50,7 @@ def _carry_out(args: Namespace) -> int:
     # The summary repeats the warnings, and what a model prints must not mix with the result.
     quiet = warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
     with quiet, redirect_stdout(sys.stderr):
+        warnings.simplefilter("default", InputWarning)  # these are not in the summary
         dt = _result(args)
     try:
         outputs.write(dt, wanted, target)

@@ -15,6 +15,11 @@ from pymc_reliability.errors import InputError
 
 type Shape = tuple[int, ...]
 
+# Two parts of a program's identity. The first may have several digests, parted by spaces, of which
+# a checkpoint must match one. The checkpoints of version 0.2 do not have the second.
+COMMAND = "its command"
+LINKED_FILES = "a file in a linked folder"
+
 
 class CallFailed(Exception):
     """Raised by one of our own functions, with words that complete "The solver ..."."""

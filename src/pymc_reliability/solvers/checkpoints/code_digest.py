@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_reliability.solvers.workers.serialisation import is_users
+from pymc_reliability.solvers.workers.libraries import is_users
 
 _CODE = "the code of "
 # These bound the walk through what a solver holds.

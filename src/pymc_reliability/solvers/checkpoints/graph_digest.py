@@ -13,7 +13,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_reliability.solvers.blackbox import BlackBoxOp
 from pymc_reliability.solvers.checkpoints.code_digest import describe, digest
 from pymc_reliability.solvers.graph_nodes import solver_ops
-from pymc_reliability.solvers.workers.serialisation import is_users
+from pymc_reliability.solvers.workers.libraries import is_users
 
 
 def _op_digest(op: Any) -> str:

@@ -13,6 +13,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.solvers.checkpoints.code_digest import digest
 from pymc_reliability.solvers.checkpoints.journal import Record, array_as_text, array_from_text
+from pymc_reliability.solvers.points import take
 
 # A batch that is computed faster than this is hardly dearer to repeat than to store.
 _LEAST_SECONDS = 1e-3
@@ -54,19 +55,26 @@ class Recorder:
         return self._names[graph] and digest(self._names[graph], *map(np.asarray, inputs))
 
     def _confirm(self, graph: Any, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
-        """Compute one row of each graph anew, as an operation may read what no digest sees."""
+        """Compute one row of each graph anew, as an operation may read what no digest sees.
+
+        It is the row of the batch that lies nearest to failure.
+        """
         if graph in self._confirmed:
             return
+        first_output = outputs[0].reshape(len(outputs[0]), -1)[:, 0].astype(float)
+        row = int(np.argmin(np.nan_to_num(np.abs(first_output), nan=np.inf)))
+        point = take(inputs, [row])
         with recording(None):
-            again = graph(*(x[:1] for x in inputs))
+            again = graph(*point)
         for new, old in zip(again, outputs, strict=True):
             scale = np.abs(old[np.isfinite(old)].astype(float)).max(initial=0.0)
-            if not np.allclose(new, old[:1], 1e-7, 1e-9 * scale, equal_nan=True):
+            if not np.allclose(new, take([old], [row])[0], 1e-7, 1e-9 * scale, equal_nan=True):
                 raise InputError(
                     "The checkpoint is from another model: g has a different value at a saved "
                     "point. Restore the model, or choose another path."
                 )
-        self._confirmed.add(graph)
+        if point[0].any():  # a change of scale does not show at the origin
+            self._confirmed.add(graph)
 
     def detached(self) -> "Recorder":
         return replace(self, write=None, _names={}, _confirmed=set())

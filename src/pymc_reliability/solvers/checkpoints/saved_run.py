@@ -1,5 +1,6 @@
 """A run's evaluations on disk. Replayed under the same seed, they bring it to where it stopped."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,11 +21,13 @@ from pymc_reliability.solvers.checkpoints.journal import (
     read,
 )
 from pymc_reliability.solvers.checkpoints.saved_points import SavedPoints
+from pymc_reliability.solvers.doubts import warn_of_doubt
 from pymc_reliability.solvers.points import as_call, keys_of, rows_as_bytes, same_as_printed
-from pymc_reliability.solvers.solver import Failure, Solver
+from pymc_reliability.solvers.solver import COMMAND, LINKED_FILES, Failure, Solver
 
 # A recent point is noted whenever the calls have grown by this factor.
 _RECENT_GROWTH = 1.1
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 def stored_seed(path: Path) -> int | None:
@@ -51,6 +54,14 @@ class _Account:
 
 def _changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     return [name for name in {**old, **new} if old.get(name) != new.get(name)]
+
+
+def _changed_parts(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    """Of what a solver declares."""
+    changed = [name for name in _changed(old, new) if name in old or name != LINKED_FILES]
+    if not set(old.get(COMMAND, "").split()).isdisjoint(new.get(COMMAND, "").split()):
+        return [name for name in changed if name != COMMAND]
+    return changed
 
 
 class SavedRun:
@@ -82,7 +93,7 @@ class SavedRun:
     def _load(self, identity: Record) -> None:
         records = read(self.path)
         if (header := next(records, None)) is None:
-            self.write(identity)
+            self.write(identity | {"python": _PYTHON})
             return
         if reason := _difference(header, identity):
             raise self._refuse(reason)
@@ -113,14 +124,21 @@ class SavedRun:
         """Refuse values that came from a solver other than the present one."""
         for solver, account in self._accounts.items():
             declared = solver.declared
-            if (changed := _changed(account.declared, declared)) and account.witnesses:
+            has_values = len(account.values) > len(account.failures)
+            if (changed := _changed_parts(account.declared, declared)) and has_values:
                 raise self._refuse(f"is from another '{solver.name}': {changed[0]} has changed")
             if account.failures and not account.witnesses:  # there is nothing to test it by
                 self.write({"stopped": "no values"})
                 self._forget_failures()
             if solver.recheck and account.witnesses:
                 self._test(solver, account, afresh)
-            if changed:
+            elif solver.recheck and has_values:
+                warn_of_doubt(
+                    f"The checkpoint {self.path} has lost the points at which '{solver.name}' is "
+                    "tested, so its answers were used unchecked. If the solver has changed, give "
+                    "another path to start afresh."
+                )
+            if account.declared != declared:
                 self.write({"solver": account.number, "declared": declared})
         if self._stopped_by_failure:
             self.write({"resumed": True})
@@ -225,7 +243,10 @@ def _difference(old: Record, new: Record) -> str | None:
     if old["kind"] != new["kind"]:
         return f"is from pmr.{old['kind']}, not pmr.{new['kind']}"
     if names := _changed(old["model"], new["model"]):
-        return f"is from another model, which differs in {', '.join(names[:5])}"
+        reason = f"is from another model, which differs in {', '.join(names[:5])}"
+        if (python := old.get("python", _PYTHON)) != _PYTHON:  # bytecode is part of a digest
+            reason += f", or only seems so since it was written under Python {python}"
+        return reason
     before, after = ({"random_seed": x["seed"], **x["settings"]} for x in (old, new))
     if names := _changed(before, after):
         names = ["method"] if "method" in names else names

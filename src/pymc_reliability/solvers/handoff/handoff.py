@@ -10,8 +10,8 @@ from pytensor.graph import Variable
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.solvers.blackbox import BlackBoxOp, as_input, as_shapes
+from pymc_reliability.solvers.handoff.cells import ID, plain
 from pymc_reliability.solvers.handoff.sheet import Handoff
-from pymc_reliability.solvers.handoff.table import ID, plain
 from pymc_reliability.solvers.solver import Shape, Solver
 
 

@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
-from pymc_reliability.solvers.handoff.table import plain
+from pymc_reliability.solvers.handoff.cells import plain
 
 # For each decimal mark: the whole part, perhaps in groups of three; the fraction; the exponent.
 _FORMS = {
     mark: re.compile(
-        rf"([-+]?(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d*))"
-        rf"(?:[{mark}](\d*))?(?:[ed]([-+]?\d{{1,3}}))?"
+        r"(?P<whole>[-+]?"
+        rf"(?:[1-9]\d{{0,2}}(?P<group>[{group} '’])\d{{3}}(?:(?P=group)\d{{3}})*|\d*))"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?:[ed](?P<exponent>[-+]?\d{{1,3}}))?"
     )
     for mark, group in (".,", ",.")
 }
@@ -23,10 +24,24 @@ def readings(text: str) -> dict[str, Decimal]:
     )
     found = {}
     for mark, form in _FORMS.items():
-        if (parts := form.fullmatch(text)) and re.search(r"\d", parts[1] + (parts[2] or "")):
-            whole = re.sub(r"[^-\d]", "", parts[1])
-            found[mark] = Decimal(f"{whole}.{parts[2] or ''}e{parts[3] or 0}")
+        parts = form.fullmatch(text)
+        # Nobody parts thousands in front of an exponent.
+        if parts is None or (parts["group"] and parts["exponent"]):
+            continue
+        whole, fraction = re.sub(r"[^-\d]", "", parts["whole"]), parts["fraction"] or ""
+        if re.search(r"\d", whole + fraction):
+            found[mark] = Decimal(f"{whole}.{fraction}e{parts['exponent'] or 0}")
     return found
+
+
+def is_ambiguous(text: str) -> bool:
+    """Whether its mark may part decimals or thousands."""
+    return len(set(readings(text).values())) > 1
+
+
+def unmistakable(value: float) -> str:
+    """A further digit keeps 1.234 from being read as a thousand and more."""
+    return repr(value) + "0" * is_ambiguous(repr(value))
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
@@ -35,12 +50,11 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 
 
 def may_show(text: str, value: float) -> bool:
-    """Whether the cell may be ``value``, rounded for display. One that is no number may be."""
-    found = readings(text).values()
-    for shown in found:
+    """Whether the cell may be ``value``, rounded for display."""
+    for shown in readings(text).values():
         exponent = shown.as_tuple().exponent
         # Zeros at the end of a whole number may be rounding too.
         last = shown.normalize().as_tuple().exponent if exponent == 0 and shown else exponent
         if abs(float(shown) - value) <= max(10.0 ** min(int(last), 300), 1e-6 * abs(value)):
             return True
-    return not found
+    return False

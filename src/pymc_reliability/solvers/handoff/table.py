@@ -4,13 +4,15 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.solvers.code_pages import code_page_of
+from pymc_reliability.solvers.handoff.cells import ID, ID_FORM, plain
+from pymc_reliability.solvers.handoff.columns import Columns, find_columns
 
-ID = "id"
 _SEPARATORS = ",;\t|"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,10 +20,12 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SWALLOWED_ROW = re.compile(rf"[\r\n]{ID_FORM.pattern}[{_SEPARATORS}]")
+_SHOWN_ROWS = 12
 
 
 class Row(NamedTuple):
-    """``number`` is the one that a spreadsheet shows. ``cells`` has one for each column."""
+    """``number`` is the one that a spreadsheet shows. No column lacks its cell."""
 
     number: int
     cells: list[str]
@@ -29,82 +33,97 @@ class Row(NamedTuple):
 
 class Table(NamedTuple):
     path: Path
+    separator: str
     header: list[str]
+    columns: Columns
     rows: list[Row]
 
-    def column(self, name: str) -> int | None:
-        found = [i for i, each in enumerate(self.header) if plain(each) == plain(name)]
-        if len(found) > 1:
-            raise InputError(f"{self.path} has {len(found)} columns named '{name}'. Keep one.")
-        return found[0] if found else None
+    def cell(self, row: Row, name: str) -> str:
+        """Empty if the column is gone."""
+        place = self.columns.places.get(name)
+        return "" if place is None else row.cells[place]
+
+    def label(self, row: Row) -> str:
+        return plain(self.cell(row, ID))
 
     def refusal(self, row: Row, cause: str) -> InputError:
         return InputError(f"{self.path}, row {row.number}: {cause} The file was left as it is.")
 
 
-def plain(text: str) -> str:
-    """Without what a spreadsheet or a hand adds unseen."""
-    return re.sub("[\ufeff\u200b]", "", text).strip().lstrip("'").strip().casefold()
+def name_rows(rows: Iterable[Row]) -> str:
+    """Such as "rows 3, 6"."""
+    numbers = sorted({row.number for row in rows})
+    shown = ", ".join(map(str, numbers[:_SHOWN_ROWS])) + ", …" * (len(numbers) > _SHOWN_ROWS)
+    return f"row{'s' * (len(numbers) > 1)} {shown}"
 
 
-def read_table(path: Path, content: bytes, needed: Sequence[str]) -> Table:
-    """The rows under the first line that names the id and every ``needed`` column."""
+def read_table(path: Path, content: bytes, inputs: Sequence[str], outputs: Sequence[str]) -> Table:
+    """The rows under the first line that names the id and every output."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook, and not a CSV file. Save it again as CSV.")
-    text, wanted, nearest = _decoded(path, content), {plain(x) for x in (ID, *needed)}, None
-    for separator in _SEPARATORS:
-        try:
-            lines = list(
-                csv.reader(
-                    io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
-                )
-            )
-        except csv.Error:
-            continue
-        for start, line in enumerate(lines):
-            if wanted <= (names := set(map(plain, line))):
-                return _table(path, lines, start)
-            nearest = (start, names) if ID in names else nearest
-    if nearest is None:
-        raise InputError(
-            f"{path} has no row of column names with '{ID}', and was left as it is. Restore that "
-            "row, or choose another path."
-        )
-    absent = ", ".join(f"'{name}'" for name in needed if plain(name) not in nearest[1])
-    raise InputError(
-        f"{path}, row {nearest[0] + 1}: there is no column {absent}. Restore its name."
+    text = _decoded(path, content, [*inputs, *outputs])
+    refusal = InputError(
+        f"{path} has no row of column names with '{ID}', and was left as it is. Restore that "
+        "row, or choose another path."
     )
+    for separator in _SEPARATORS:
+        rows = _rows(text, separator)
+        for start, row in enumerate(rows):
+            if ID not in map(plain, row.cells):
+                continue
+            columns = find_columns(row.cells, inputs, outputs)
+            table = Table(path, separator, row.cells, columns, [])
+            if (fault := _fault_of_header(table, outputs)) is None:
+                return table._replace(rows=_body(table, rows[start + 1 :]))
+            refusal = table.refusal(row, fault)
+    raise refusal
 
 
-def _decoded(path: Path, content: bytes) -> str:
+def _decoded(path: Path, content: bytes, names: Sequence[str]) -> str:
     encoding = next((each for mark, each in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         encoding = (
             "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
         )
-    # The cells that matter are ASCII, so a wrong code page can only garble a remark.
-    for each in [encoding] if encoding else ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            return content.decode(each).rstrip("\x1a\0")
-        except UnicodeError:
-            continue
-    raise InputError(f"{path} is not valid {encoding} text. Save it again as CSV.")
+    if encoding is None:
+        content = content.removeprefix(codecs.BOM_UTF8)
+        return content.decode(code_page_of(content, names), "replace").rstrip("\x1a\0")
+    try:
+        return content.decode(encoding).rstrip("\x1a\0")
+    except UnicodeError:
+        raise InputError(f"{path} is not valid {encoding} text. Save it again as CSV.") from None
 
 
-def _table(path: Path, lines: list[list[str]], start: int) -> Table:
-    table = Table(path, header := lines[start], [])
-    for number, cells in enumerate(lines[start + 1 :], start + 2):
-        if not any(map(plain, cells)) or list(map(plain, cells)) == list(map(plain, header)):
+def _rows(text: str, separator: str) -> list[Row]:
+    lines = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    try:
+        return [Row(number, cells) for number, cells in enumerate(lines, 1)]
+    except csv.Error:
+        return []
+
+
+def _fault_of_header(table: Table, outputs: Sequence[str]) -> str | None:
+    for name, places in table.columns.contested.items():
+        return f"it has {len(places)} columns named '{name}'. Keep one."
+    if absent := ", ".join(f"'{name}'" for name in outputs if name not in table.columns.places):
+        headings = ", ".join(f"'{heading}'" for heading in table.header[-_SHOWN_ROWS:])
+        return f"there is no column {absent} beside {headings}. Restore its name."
+    return None
+
+
+def _body(table: Table, rows: Sequence[Row]) -> list[Row]:
+    """Without blank rows and repeated headings, and with short rows filled up."""
+    headings, body = [plain(x) for x in table.header], []
+    for row in rows:
+        cells = [plain(x) for x in row.cells]
+        if not any(cells) or cells == headings:
             continue
-        row, beyond = Row(number, (cells + [""] * len(header))[: len(header)]), cells[len(header) :]
-        if beyond and re.fullmatch(r"\d+(e[-+]?\d+)?", plain(beyond[0])):
-            raise table.refusal(
-                row,
-                "it has more cells than there are columns, as when a decimal comma is also the "
-                "separator. Use a decimal point, or save with semicolons.",
-            )
-        table.rows.append(row._replace(cells=row.cells + beyond))
-    return table
+        if set(cells) == set(headings) and cells[: len(headings)] != headings:
+            raise table.refusal(row, "it names the columns again, in another order. Use one order.")
+        if any(_SWALLOWED_ROW.search(cell) for cell in cells):
+            raise table.refusal(row, "a quotation mark hides the rows below it. Take it out.")
+        body.append(row._replace(cells=row.cells + [""] * (len(headings) - len(cells))))
+    return body
 
 
 def as_csv(rows: Sequence[Sequence[str]]) -> bytes:

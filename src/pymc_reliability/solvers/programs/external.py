@@ -1,7 +1,6 @@
 """A program with an input deck as a node of the graph."""
 
 import os
-import shutil
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -11,7 +10,11 @@ from pytensor.graph import Variable
 
 from pymc_reliability.errors import InputError
 from pymc_reliability.solvers.blackbox import BlackBoxOp, as_input, as_shapes, check_call_options
+from pymc_reliability.solvers.doubts import warn_of_doubt
+from pymc_reliability.solvers.programs.call_folder import CallFolder
+from pymc_reliability.solvers.programs.command import originals_named_in_files
 from pymc_reliability.solvers.programs.program import STREAMS, Program
+from pymc_reliability.solvers.programs.template import as_identifier
 from pymc_reliability.solvers.solver import Shape, Solver
 
 type Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
@@ -40,10 +43,11 @@ def external(
     Parameters
     ----------
     command : list of str
-        The program and its arguments.
+        The program and its arguments. A path to a template stands for the filled template.
     templates : path or list of paths
         Input files with placeholders: ``{{ name }}``, ``{{ name[3] }}``, or ``{{ name:10.4e }}``
         with Python's format specification. A number that does not fit its width fails the call.
+        ``{{ '{{' }}`` writes two braces.
     read : callable
         Takes the call's folder as a ``Path``, and returns the outputs.
     files : path or list of paths
@@ -82,11 +86,13 @@ def external(
             workdir.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"The folder {workdir} cannot be made: {error.strerror}.") from error
-    declared = _as_command(command)
-    found = [_located(declared[0], copied), *declared[1:]]
-    program = Program(
-        found, declared, template_paths, copied, read, _as_rule(keep), timeout, workdir
-    )
+    declared, layout = _as_command(command), CallFolder(template_paths, copied)
+    program = Program(declared, layout, read, _as_rule(keep), timeout, workdir)
+    for path, template in originals_named_in_files(program.command, layout):
+        warn_of_doubt(
+            f"{path} holds the path {template}, where the template is not filled. If the program "
+            f"follows that path, write {template.name} in its place."
+        )
     if not program.names:
         raise InputError("The templates hold no placeholder, such as {{ load }}, to put inputs in.")
     name = Path(declared[0]).stem
@@ -98,8 +104,11 @@ def external(
     def node(*positional: Any, **values: Any) -> Any:
         if positional:
             raise InputError(f"'{name}' takes its inputs by keyword: {', '.join(program.names)}.")
-        inputs = {key: as_input(name, x) for key, x in values.items()}
+        inputs = {as_identifier(key): as_input(name, x) for key, x in values.items()}
+        if not program.keywords:
+            program.templates, program.names = program.read_templates(list(values))
         _check_inputs(program, inputs)
+        program.keywords = program.keywords or list(values)
         return op.applied(inputs[key] for key in program.names)
 
     return node
@@ -123,19 +132,6 @@ def _as_paths(name: str, paths: Any) -> list[Path]:
     return [Path(path).expanduser().absolute() for path in paths]
 
 
-def _located(program: str, copied: Sequence[Path]) -> str:
-    """A bare name stays one, since a worker's machine may have the program elsewhere."""
-    own = next((path for path in copied if Path(program) == Path(path.name)), None)
-    if own is not None and os.access(own, os.X_OK):
-        return os.path.join(os.curdir, own.name)
-    if (found := shutil.which(os.path.expanduser(program))) is None:
-        raise InputError(
-            f"The program '{program}' was not found, or may not be run. Install it, put it on the "
-            "PATH, or give its whole path."
-        )
-    return os.path.abspath(found) if os.path.dirname(program) else program
-
-
 def _as_rule(keep: Any) -> Callable[[Any], Any]:
     if callable(keep):
         return keep  # type: ignore[no-any-return]
@@ -150,7 +146,9 @@ def _as_rule(keep: Any) -> Callable[[Any], Any]:
 def _check_inputs(program: Program, inputs: dict[str, Variable]) -> None:
     for each in (x for template in program.templates for x in template.placeholders):
         if each.name not in inputs:
-            raise InputError(f"No value is given for {each.place}. Pass {each.name}=.")
+            hint = " For two braces that are meant as they stand, write {{ '{{' }}."
+            hint += "" if each.name.isascii() else " If the name is garbled, save it as UTF-8."
+            raise InputError(f"No value is given for {each.place}. Pass {each.name}=.{hint}")
         shape = inputs[each.name].type.shape
         if len(each.indices) != len(shape):
             raise InputError(

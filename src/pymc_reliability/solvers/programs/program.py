@@ -1,81 +1,97 @@
 """One call of an external program, in a folder of its own."""
 
+import errno
 import hashlib
 import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pymc_reliability.errors import InputError
+from pymc_reliability.solvers.programs.call_folder import CallFolder
+from pymc_reliability.solvers.programs.command import as_run, names_an_original
 from pymc_reliability.solvers.programs.template import Template
-from pymc_reliability.solvers.solver import CallFailed, ManagedFunction
+from pymc_reliability.solvers.solver import COMMAND, LINKED_FILES, CallFailed, ManagedFunction
 from pymc_reliability.solvers.workers import reaper
 
 STREAMS = ("stdout.txt", "stderr.txt")
 _SHOWN_LINES, _SHOWN_BYTES = 8, 1200
+_DIGITS = 24
+_BUSY_PAUSES = (0.001, 0.01, 0.1, 1.0)
 
 
 @dataclass(eq=False)
 class Program(ManagedFunction):
     """It takes its arguments in the order of ``names``. ``declared`` is the command as given."""
 
-    command: list[str]
     declared: list[str]
-    template_paths: list[Path]
-    files: list[Path]
+    layout: CallFolder
     read: Callable[[Path], Any]
     keep: Callable[[Any], Any]
     timeout: float | None
     workdir: Path | None
+    command: list[str] = field(init=False)
     templates: list[Template] = field(init=False)
     names: list[str] = field(init=False)
+    # As the model passes them, which is known at its first use.
+    keywords: list[str] = field(default_factory=list)
     # The calls under way, by their marks.
     _running: dict[str, int] = field(default_factory=dict)
 
     is_rounded = True
 
     def __post_init__(self) -> None:
-        self.templates, self.names = self._read_templates()
+        self.templates, self.names = self.read_templates(())
+        self.command = as_run(self.declared, self.layout)
 
-    def _read_templates(self) -> tuple[list[Template], list[str]]:
-        for path in (path for path in self.files if not path.exists()):
+    def read_templates(self, keywords: Collection[str]) -> tuple[list[Template], list[str]]:
+        """The templates as they now are, and the names in them."""
+        for path in (path for path in self.layout.files if not path.exists()):
             raise InputError(f"There is no file {path} to copy for each call.")
-        templates = [Template.read(path) for path in self.template_paths]
+        templates = [Template.read(path, keywords) for path in self.layout.templates]
         return templates, sorted({x.name for each in templates for x in each.placeholders})
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_running": {}}
 
     def begin_run(self) -> None:
-        templates, names = self._read_templates()
+        templates, names = self.read_templates(self.keywords)
         if names != self.names:
             raise InputError(
                 f"The templates now take {', '.join(names)}, and the model was built for "
                 f"{', '.join(self.names)}. Build it again."
             )
         self.templates = templates
+        self.layout = replace(self.layout)  # links in the copied folders may have changed
 
     def end_run(self) -> None:
         for mark, leader in list(self._running.items()):
             reaper.end(mark, leader)
 
     def identity(self) -> dict[str, str]:
-        parts = {"its command": hashlib.sha256(repr(self.declared).encode())}
-        parts |= {f"the template {x.name}": hashlib.sha256(x.content) for x in self.templates}
-        for top in self.files:
-            for path in sorted(x for x in [top, *top.rglob("*")] if x.is_file()):
-                with path.open("rb") as file:
-                    name = path.relative_to(top.parent).as_posix()
-                    parts[f"the file {name}"] = hashlib.file_digest(file, "sha256")
-        return {name: each.hexdigest()[:24] for name, each in parts.items()}
+        # The command is the same wherever the Python that runs it is installed.
+        anywhere = ["<this Python>" if x == sys.executable else x for x in self.declared]
+        commands = dict.fromkeys(_digest(repr(x).encode()) for x in (self.declared, anywhere))
+        parts = {COMMAND: " ".join(commands)}
+        parts |= {f"the template {x.name}": _digest(x.content) for x in self.templates}
+        if names_an_original(self.declared, self.command, self.layout):
+            # Version 0.2 ran such a command unfilled, so its answers must not serve.
+            parts["whether its command meets the filled template"] = "yes"
+        linked: dict[str, str] = {}
+        for path, place in self.layout.copied():
+            is_linked = any(x.is_symlink() for x in path.parents[: max(len(place.parts) - 2, 0)])
+            (linked if is_linked else parts)[f"the file {place.as_posix()}"] = _file_digest(path)
+        return parts | {LINKED_FILES: _digest(repr(sorted(linked.items())).encode())}
 
     def __call__(self, *arguments: Any) -> Any:
         values = dict(zip(self.names, arguments, strict=True))
@@ -83,12 +99,9 @@ class Program(ManagedFunction):
             decks = {template.name: template.filled(values) for template in self.templates}
         except (ValueError, IndexError, OverflowError) as error:
             raise CallFailed(f"could not fill its template: {error}") from None
-        folder = Path(tempfile.mkdtemp(prefix=f"{Path(self.command[0]).stem}-", dir=self.workdir))
+        folder = Path(tempfile.mkdtemp(prefix=f"{Path(self.declared[0]).stem}-", dir=self.workdir))
         try:
-            for path in self.files:
-                (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
-            for name, deck in decks.items():
-                (folder / name).write_bytes(deck)
+            self.layout.lay_out(folder, decks, self.command[0])
             trouble = self._run(folder)
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
@@ -111,7 +124,7 @@ class Program(ManagedFunction):
         mark, environment = reaper.marked()
         try:
             with (folder / STREAMS[0]).open("wb") as out, (folder / STREAMS[1]).open("wb") as err:
-                process = subprocess.Popen(
+                process = _started(
                     self.command,
                     cwd=folder,
                     stdin=subprocess.DEVNULL,
@@ -152,6 +165,27 @@ class Program(ManagedFunction):
         if code < 0:
             return f"was ended by a signal ({signal.strsignal(-code)}, exit code {code})"
         return f"ended with exit code {code}" if code else None
+
+
+def _started(command: list[str], **options: Any) -> subprocess.Popen[bytes]:
+    """A script that was just written is busy while another thread's new child still holds it."""
+    for pause in _BUSY_PAUSES:
+        try:
+            return subprocess.Popen(command, **options)
+        except OSError as error:
+            if error.errno != errno.ETXTBSY:
+                raise
+        time.sleep(pause)
+    return subprocess.Popen(command, **options)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:_DIGITS]
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:_DIGITS]
 
 
 def _has_nan(outputs: Any) -> bool:

@@ -3,9 +3,7 @@
 import io
 import os
 import pickle
-import site
 import sys
-import sysconfig
 import threading
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -15,28 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_reliability.solvers.workers.libraries import is_users
+
 # More than the solvers and gradients of one model.
 _KEPT_FUNCTIONS = 8
 _CACHED: Any = type(cache(len))
 _packing = threading.Lock()
 _opened = threading.local()
-
-
-@cache
-def _library_folders() -> tuple[str, ...]:
-    paths = (sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
-    return (*paths, *site.getsitepackages(), site.getusersitepackages())
-
-
-def is_users(module_name: str | None) -> bool:
-    """Whether a module is a script, a notebook or a local file, and not an installed library."""
-    if (module_name or "").partition(".")[0] == __name__.partition(".")[0]:
-        return False
-    module = sys.modules.get(module_name or "")
-    if module is None or module_name == "__main__":
-        return True
-    path = vars(module).get("__file__") or ""
-    return path.endswith(".py") and not path.startswith(_library_folders())
 
 
 class Serialised(NamedTuple):
