@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint docs pictures notebooks validate bench calculix slurm release-check
+.PHONY: demo test lint docs pictures notebooks validate bench calculix libreoffice slurm release-check
 
 demo: .venv/.core
 	mkdir -p out
@@ -39,6 +39,10 @@ bench: .venv/.dev .venv/.bench
 calculix: .venv/.core
 	scripts/install-packages ccx calculix-ccx
 	$(BIN)/python -m validation.on_calculix
+
+libreoffice: .venv/.core
+	scripts/install-packages localc libreoffice-calc
+	$(BIN)/python -m validation.on_libreoffice
 
 slurm: .venv/.queues
 	scripts/install-packages slurmd slurmctld slurmd slurm-client munge

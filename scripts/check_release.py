@@ -1,7 +1,8 @@
 """Try the last commit as a new user would, outside the checkout.
 
 Builds the wheel from a fresh clone. On each Python, installs the wheel in one clean environment
-and the clone's git URL in another, then runs the README's first example and the command.
+and the clone's git URL in another, then runs the README's first example and the command. On the
+first Python, does so once more with the oldest versions that pyproject.toml allows.
 """
 
 import argparse
@@ -12,10 +13,19 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
 OSCILLATOR_PF = 3.784e-7
+USERS_EXTRAS = ("dask", "queues", "examples")
+TESTS_WITH_OLDEST = (
+    "tests/command",
+    "tests/review/test_summary_and_load.py",
+    "tests/solvers/test_executors.py",
+)
 ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
 ENVIRONMENT |= {"MPLBACKEND": "agg", "PIP_DISABLE_PIP_VERSION_CHECK": "1"}
 
@@ -48,12 +58,26 @@ def find_python(version):
     sys.exit(f"No Python {version} was found on PATH or under pyenv, uv or Homebrew.")
 
 
-def try_install(python, requirement, clone, folder):
+def oldest_versions(project_folder):
+    """Constraints that hold each dependency of a user's installation at its lower bound."""
+    text = (project_folder / "pyproject.toml").read_text(encoding="utf-8")
+    project = tomllib.loads(text)["project"]
+    extras = (line for extra in USERS_EXTRAS for line in project["optional-dependencies"][extra])
+    pins = []
+    for requirement in map(Requirement, [*project["dependencies"], *extras]):
+        bounds = [each.version for each in requirement.specifier if each.operator == ">="]
+        if not bounds and requirement.name != project["name"]:
+            sys.exit(f"{requirement.name} has no lower bound in pyproject.toml.")
+        pins += [f"{requirement.name}=={version}\n" for version in bounds]
+    return "".join(pins)
+
+
+def try_install(python, requirement, constraints, clone, folder):
     """Install in a new environment under ``folder``, and use the package from there."""
     call(python, "-m", "venv", folder / "env")
     tools = folder / "env" / "bin"
     pip = tools / "python", "-m", "pip"
-    call(*pip, "install", "--no-compile", "--constraint", clone / "constraints.txt", requirement)
+    call(*pip, "install", "--no-compile", "--constraint", constraints, requirement)
     call(*pip, "check")
 
     readme = (clone / "README.md").read_text(encoding="utf-8")
@@ -77,6 +101,22 @@ def try_install(python, requirement, clone, folder):
     return result["pf"]
 
 
+def try_oldest(python, wheel, clone, folder):
+    """With the extras, and with the tests that reach the libraries which the main job does not."""
+    (constraints := folder / "oldest.txt").write_text(oldest_versions(clone), encoding="utf-8")
+    pf = try_install(python, f"{wheel}[{','.join(USERS_EXTRAS)}]", constraints, clone, folder)
+    installed = folder / "env" / "bin" / "python"
+    call(installed, "-m", "pip", "install", "--constraint", constraints, "pytest")
+    call(
+        installed,
+        "-c",
+        "import dask_jobqueue, statsmodels.api, models.shallow_foundation",
+        cwd=clone,
+    )
+    call(installed, "-m", "pytest", *TESTS_WITH_OLDEST, cwd=clone)
+    return pf
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("versions", nargs="*", default=["3.12", "3.13"], metavar="VERSION")
@@ -87,11 +127,16 @@ def main():
         call(sys.executable, "-m", "build", "--outdir", dist, clone)  # the wheel, from the sdist
         [wheel] = dist.glob("*.whl")
         print(f"built {wheel.name}", flush=True)
+        pinned = clone / "constraints.txt"
         for version, python in pythons.items():
             for source, requirement in (("wheel", wheel), ("git URL", f"git+{clone.as_uri()}")):
                 with tempfile.TemporaryDirectory() as folder:
-                    pf = try_install(python, requirement, clone, Path(folder))
+                    pf = try_install(python, requirement, pinned, clone, Path(folder))
                 print(f"ok  Python {version}, from the {source}: pf = {pf:.4g}", flush=True)
+        version, python = next(iter(pythons.items()))
+        with tempfile.TemporaryDirectory() as folder:
+            pf = try_oldest(python, wheel, clone, Path(folder))
+        print(f"ok  Python {version}, with the oldest versions: pf = {pf:.4g}", flush=True)
 
 
 if __name__ == "__main__":

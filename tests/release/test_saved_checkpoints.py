@@ -1,6 +1,7 @@
 """Checkpoints of earlier releases lose no answer. scripts/write_checkpoints.py makes them.
 
-Nothing here depends on which points today's estimators ask for.
+Those of a hand-off and of a program are from scripts/write_solver_files.py. Apart from the draws
+of plain Monte Carlo, nothing here depends on which points today's estimators ask for.
 """
 
 import shutil
@@ -9,8 +10,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from scipy import stats
 
+from pymc_reliability.errors import AwaitingOutputs, InputError
 from pymc_reliability.graph.model_function import GraphLimitState
+from scripts import write_solver_files as files
 from scripts.write_checkpoints import FOLDER, LOADS, Hypot, answered_batches, estimate
 
 # A resumed run may compute a few saved points again, to see that the solver is the same.
@@ -66,3 +70,33 @@ def test_a_resumed_run_equals_a_fresh_one_and_keeps_every_answer(name, checkpoin
 def test_without_the_checkpoint_those_points_cost_calls(name, tmp_path):
     with pytest.raises(AssertionError, match=f"<= {SPOT_CHECKS}"):
         assert_answers_are_served(name, tmp_path / "empty.ckpt")
+
+
+def test_a_hand_off_in_mid_study_goes_on_with_every_answer(tmp_path):
+    for file in files.HANDOFF_FILES:
+        shutil.copy(FOLDER / file, tmp_path)
+    saved_ids = [row[0] for row in files.rows_of(tmp_path)]
+    for _ in range(12):
+        try:
+            dt = files.ask_by_hand(tmp_path)
+            break
+        except AwaitingOutputs:
+            files.fill_in(tmp_path)
+    assert float(dt.estimate["pf"]) == pytest.approx(stats.norm.sf(files.HANDOFF_BETA), rel=0.1)
+    rows = files.rows_of(tmp_path)
+    assert [row[0] for row in rows[: len(saved_ids)]] == saved_ids
+    [calls] = dt["calls"].children.values()
+    points, outputs = calls["point"].values, calls["output"].values
+    np.testing.assert_allclose(outputs[:, 0], points.sum(axis=1), atol=1e-3)
+    for row in rows[1 : len(saved_ids)]:
+        assert np.isclose(points, float(row[1]), rtol=1e-12, atol=0).any()
+
+
+def test_a_programs_checkpoint_resumes_and_then_knows_its_linked_files(tmp_path):
+    shutil.copy(FOLDER / "program.ckpt", tmp_path)
+    read = mock.Mock(side_effect=files.printed)
+    assert int(files.run_program(tmp_path, read).estimate["n_evals"]) == 20
+    assert read.call_count <= SPOT_CHECKS
+    (tmp_path / "meshes" / "nodes").write_text("2")
+    with pytest.raises(InputError, match="a file in a linked folder has changed"):
+        files.run_program(tmp_path, read)

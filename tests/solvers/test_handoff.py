@@ -3,6 +3,9 @@
 import csv
 import io
 import itertools
+import subprocess
+import sys
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -10,7 +13,8 @@ import pytest
 
 import pymc_reliability as pmr
 from models.calculix_truss.model import build_model
-from pymc_reliability.errors import AwaitingOutputs, InputError
+from pymc_reliability.cli import main
+from pymc_reliability.errors import AwaitingOutputs, InputError, InputWarning
 from validation.solver_problems import truss
 
 
@@ -153,3 +157,36 @@ def test_names_cannot_become_formulas(path, run):
     with pytest.raises(AwaitingOutputs):
         run(model, "monte_carlo", max_evals=12)
     assert path.read_text().splitlines()[0] == "id,_=1+1,_-x_=2,_@SUM(A1)"
+
+
+def test_a_slip_of_the_unit_is_pointed_out_by_the_verb(rows, path):
+    path.write_bytes(saved(edited(rows, 3, -1, "2500")))
+    with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
+        g = pm.Deterministic("g", pmr.handoff(path)(pm.Normal("x"), pm.Normal("y")))
+        pmr.estimate(g, "monte_carlo", max_evals=12, chains=1, progressbar=False)
+    [doubt] = [each for each in caught if each.category is InputWarning]
+    assert "In row 4, output lies orders of magnitude" in str(doubt.message)
+    assert "pymc_reliability" not in doubt.filename
+
+
+def test_the_command_shows_a_doubt_that_no_summary_repeats(path):
+    (model := path.with_name("model.py")).write_text(
+        "import pymc as pm, pymc_reliability as pmr\n"
+        f"rig = pmr.handoff({str(path)!r})\n"
+        "def build_model():\n"
+        "    with pm.Model() as model:\n"
+        "        pm.Deterministic('g', rig(pm.Normal('x'), pm.Normal('y')))\n"
+        "    return model\n"
+    )
+    line = ["run", str(model), "--seed", "1", "--method", "monte_carlo", "--max-evals", "48"]
+    with warnings.catch_warnings(record=True) as caught:
+        while main(line) == 5:
+            path.write_bytes(saved(edited(filled(path, margin), 3, -1, "2500")))
+        caught.clear()
+        main(line)
+    assert [each for each in caught if "In row 4" in str(each.message)]
+
+
+def test_errors_is_there_after_the_import():
+    code = "import pymc_reliability as pmr; print(pmr.errors.AwaitingOutputs.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "AwaitingOutputs\n"

@@ -1,14 +1,19 @@
 """No saved or cached answer stands in for a solver that has changed."""
 
 import importlib
+import os
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 
 import pymc_reliability as pmr
-from pymc_reliability.errors import InputError
+from pymc_reliability.errors import InputError, InputWarning
 
 
 @pytest.fixture
@@ -43,6 +48,33 @@ def test_a_costly_solver_is_taken_at_its_version(model_of, run, path):
     assert run(unusable, checkpoint=path).identical(first)
     with pytest.raises(InputError, match="version"):
         run(model_of(lambda x1, x2: 3 - x1, version="2"), checkpoint=path)
+
+
+def test_damage_to_the_test_points_does_not_switch_off_the_checks(model_of, run, path):
+    call = {"max_evals": 60, "chains": 1, "random_seed": 1, "checkpoint": path}
+    run(model_of(lambda x1, x2: -x1, version="1"), "monte_carlo", **call)
+    path.write_bytes(path.read_bytes().replace(b"witnesses", b"#"))
+    with pytest.raises(InputError, match="its version has changed"):
+        run(model_of(lambda x1, x2: -x1, version="2"), "monte_carlo", **call)
+    with pytest.warns(pmr.ReliabilityWarning) as caught:
+        model = model_of(lambda x1, x2: -x1, version="1")
+        pmr.estimate("g", "monte_carlo", model=model, progressbar=False, **call)
+    assert "used unchecked" in str(caught.pop(InputWarning).message)
+
+
+def test_a_slow_graph_is_not_confirmed_at_the_origin_alone(run, path, monkeypatch):
+    @pytensor.wrap_py([pt.dscalar], [pt.dscalar])
+    def slow(x):
+        time.sleep(0.002)
+        return np.asarray(3 - float(os.getenv("LOAD_FACTOR")) * x)
+
+    with pm.Model() as model:
+        pm.Deterministic("g", slow(pm.Normal("x")))
+    monkeypatch.setenv("LOAD_FACTOR", "1")
+    run(model, "form", checkpoint=path)
+    monkeypatch.setenv("LOAD_FACTOR", "2")
+    with pytest.raises(InputError, match="different value at a saved point"):
+        run(model, "form", checkpoint=path)
 
 
 def test_a_call_with_fixed_arguments_is_made_again_in_each_run(run):

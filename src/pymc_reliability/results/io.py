@@ -55,7 +55,11 @@ def _read(path: str | PathLike[str], time_unit: Literal["ns", "s"]) -> xr.DataTr
     )
     with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", decode_times=times) as opened:
         check_origin(opened, str(path))  # before reading what may be a large foreign file
-        return opened.load()
+        # Before xarray 2026.12, DataTree.load skips a variable that has the name of a group.
+        for node in opened.subtree:
+            for variable in node.variables.values():
+                variable.load()
+        return opened
 
 
 def check_origin(dt: Any, source: str) -> None:

@@ -17,19 +17,21 @@ def code_page_of(content: bytes, names: Iterable[str]) -> str:
 
     With the error handler ``surrogateescape``, it gives back the very bytes.
     """
-    words = {word.casefold() for name in names for word in re.findall(r"[^\x00-\x7f]+", name)}
+    words = {word for name in names for word in re.findall(r"[^\x00-\x7f]+", name)}
 
-    def merit(encoding: str) -> tuple[int, bool]:
+    def merit(encoding: str) -> tuple[int, int, bool]:
         try:
             text = content.decode(encoding, "surrogateescape")
             is_reversible = text.encode(encoding, "surrogateescape") == content
         except UnicodeError:
             is_reversible = False
         if not is_reversible:
-            return -1, False
-        text = text.casefold()
+            return -1, -1, False
+        folded = text.casefold()
         is_valid = re.search("[\udc80-\udcff]", text) is None
-        return sum(len(word) for word in words if word in text), is_valid
+        in_any_case = sum(len(word) for word in words if word.casefold() in folded)
+        as_spelled = sum(len(word) for word in words if word in text)
+        return in_any_case, as_spelled, is_valid
 
     if content.isascii():
         return "utf-8"

@@ -45,7 +45,11 @@ class Entries:
         # A remark or a total has no inputs. With them, it is a point that lost its id.
         has_inputs = all(readings(table.cell(row, name)) for name in self._inputs)
         if has_inputs and any(plain(table.cell(row, name)) for name in self._outputs):
-            raise table.refusal(row, f"'{label}' is not an id that was written here. Restore it.")
+            raise table.refusal(
+                row,
+                f"'{label}' is not an id that was written here. Restore it, or "
+                "empty the inputs of a row that is no point.",
+            )
         return False
 
     def _take_in(self, row: Row) -> None:

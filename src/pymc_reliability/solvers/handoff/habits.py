@@ -91,6 +91,8 @@ class Habits:
     def _is_as_written(self, row: Row, name: str) -> bool:
         """Apart from zeros at its end, which a spreadsheet adds or drops."""
         cell, ours = self._table.cell(row, name), self._ours(row, name)
+        if cell == ours:
+            return True
         return bool(ours) and "," not in cell and readings(cell).get(".") == readings(ours).get(".")
 
     def _ours(self, row: Row, name: str) -> str:

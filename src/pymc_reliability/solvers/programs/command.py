@@ -91,7 +91,7 @@ def _paths(folder: CallFolder) -> re.Pattern[str]:
 
 
 def _place_of(word: str, folder: CallFolder) -> Path | None:
-    path = Path(os.path.expanduser(word))
+    path = Path(os.path.expandvars(os.path.expanduser(word)))
     if place := folder.place_of_template(path) or folder.place_beside_template(path):
         return place
     # Many programs take the name of a job, and add the ending themselves.

@@ -47,8 +47,6 @@ class Placeholder(NamedTuple):
 
     def filled(self, values: Mapping[str, Any]) -> str:
         value = np.asarray(values[self.name])[self.indices].item()
-        if np.isnan(value):
-            raise ValueError(f"the value for {self.place} is NaN")
         if self.specification.endswith("d") and value == int(value):
             value = int(value)
         text = format(int(value) if isinstance(value, bool) else value, self.specification)
