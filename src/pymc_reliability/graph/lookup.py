@@ -60,7 +60,9 @@ def find_limit_state(model: pm.Model, g: Variable | str) -> Variable:
         )
     for x in ancestors([g]):
         foreign = x.name and x.owner and hasattr(x.owner.op, "ndim_supp")
-        if foreign and model.root.named_vars.get(x.name) is not x:
+        # With missing values, PyMC splits a variable and gives its name to the parts joined.
+        is_split = f"{x.name}_observed" in model.root.named_vars
+        if foreign and not is_split and model.root.named_vars.get(x.name) is not x:
             raise InputError(f"'{x.name}' belongs to another model. Pass that one as model=.")
     return g
 

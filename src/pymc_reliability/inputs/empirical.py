@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import Distribution
 from pymc.distributions.dist_math import check_icdf_value
+from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
@@ -16,6 +17,7 @@ from pymc_reliability.graph.laws.derived import below_atom
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
 from pymc_reliability.inputs.arguments import at_size, known_value
+from pymc_reliability.inputs.score_transform import atoms_of, by_score
 
 
 def empirical_law(values: Array, masses: Array) -> Law:
@@ -58,6 +60,14 @@ class EmpiricalRV(AtomicRV):
 def _law(op: EmpiricalRV, dist: Variable) -> BoundLaw:
     values, masses = (x.ravel() for x in evaluate(dist.owner.inputs[2:]))
     return empirical_law(values, masses), [pt.constant(0.0, dtype="float64")]
+
+
+@atoms_of.register
+def _atoms(op: EmpiricalRV, dist: Variable) -> Array:
+    return evaluate([dist.owner.inputs[2]])[0].ravel()
+
+
+_default_transform.register(EmpiricalRV, by_score)
 
 
 def _record(values: Any, weights: Any) -> tuple[Array, Array]:

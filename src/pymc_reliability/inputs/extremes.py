@@ -20,6 +20,7 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
 from pymc_reliability.inputs.arguments import at_size
+from pymc_reliability.inputs.score_transform import atoms_of
 
 # Below this size of xi t, four terms of the series are exact to rounding.
 _SERIES = 1e-4
@@ -117,6 +118,11 @@ class GeneralizedParetoRV(ExtremeRV):
 @law_at.register
 def _law(op: ExtremeRV, dist: Variable) -> BoundLaw:
     return op.law, list(dist.owner.inputs[2:])
+
+
+@atoms_of.register
+def _atoms(op: ExtremeRV, dist: Variable) -> Array:
+    return np.empty(0)
 
 
 def _parameters(*values: Any) -> list[Variable]:

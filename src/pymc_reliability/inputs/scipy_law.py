@@ -22,6 +22,7 @@ from pymc_reliability.graph.backends.array_op import ElementwiseOp
 from pymc_reliability.graph.laws.law import Law
 from pymc_reliability.graph.laws.of_variable import BoundLaw, law_at
 from pymc_reliability.inputs.arguments import at_size, naming_errors
+from pymc_reliability.inputs.score_transform import atoms_of
 from pymc_reliability.inputs.wording import text_of, written_as
 from pymc_reliability.solvers.checkpoints.code_digest import digest
 
@@ -178,6 +179,11 @@ def _within_support(op: SciPyRV, rv: Variable) -> Interval | None:
     if op.functions.discrete or (lower is None and upper is None):
         return None
     return Interval(bounds_fn=lambda *_: (lower, upper))
+
+
+@atoms_of.register
+def _atoms(op: SciPyRV, dist: Variable) -> Array | None:
+    return None if _within_support(op, dist) is None else np.empty(0)
 
 
 class _FromSciPy(Distribution):

@@ -1,7 +1,7 @@
 """Read the draws of an existing calibration, and measure how well they mixed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from os import PathLike
 from pathlib import Path
@@ -15,7 +15,17 @@ from pytensor.graph import Variable
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.lowering import shape_of
+from pymc_reliability.graph.observed import data_nodes
 from pymc_reliability.graph.traversal import is_labelled
+
+# Shorter chains give no R-hat and no effective size.
+_LEAST_LENGTH = 20
+# The attributes that samplers, and Bambi, leave on their draws.
+_SAMPLER_MARKS = ("inference_library", "modeling_interface")
+
+
+def names_of(variables: Sequence[Variable]) -> str:
+    return ", ".join(x.name for x in variables)
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,26 @@ class Calibration:
     observed: frozenset[str] | None = None
     # The values that its ``pm.Data`` had.
     constants: Mapping[str, Array] = field(default_factory=dict)
+    observations: Mapping[str, Array] = field(default_factory=dict)
+    # Whether they bear the marks of a sampler, as opposed to numbers that the user put together.
+    sampled: bool = False
+    # Where draws were joined into one chain, their places in it by their first chain and draw.
+    places: Array | None = None
+
+    def is_of(self, model: pm.Model) -> bool:
+        """Whether the record names just the observed variables of this model, which has data."""
+        names = {x.name for x in model.root.observed_RVs}
+        return bool(data_nodes(model)) and self.observed == names
+
+    def may_be_of(self, model: pm.Model) -> bool:
+        """Whether the model has data, and there is no record to say if the draws saw them."""
+        return bool(data_nodes(model)) and self.observed is None
+
+    @property
+    def chains(self) -> Array:
+        """The places of the draws, by the sampler's own chains and in its order."""
+        in_turn = np.arange(np.prod(self.shape)).reshape(self.shape)
+        return in_turn if self.places is None else self.places
 
     def draws_of(self, model: pm.Model, x: Variable) -> Array:
         """With chains joined and dimensions in the model's order, but unchecked."""
@@ -74,7 +104,7 @@ def read_calibration(source: Any) -> Calibration:
             "posterior must be a DataTree such as pm.sample returns, a Dataset with dimensions "
             f"chain and draw, or the path of a netCDF file, not {type(source).__name__}."
         )
-    return Calibration(_by_chain(source))
+    return _from_dataset(source)
 
 
 def _opened(path: Path) -> xr.DataTree:
@@ -90,12 +120,43 @@ def _opened(path: Path) -> xr.DataTree:
 def _from_tree(tree: xr.DataTree, group: xr.DataTree) -> Calibration:
     stats = tree.children.get("sample_stats")
     diverging = stats["diverging"].sum() if stats is not None and "diverging" in stats else 0
-    observed: frozenset[str] | None = None if stats is None else frozenset()
-    if "observed_data" in tree.children:
+    calibration = _from_dataset(group.to_dataset())
+    observed: frozenset[str] | None = None
+    observations = _numbers_in(tree, "observed_data")
+    if str(group.name).startswith("prior"):  # it lies beside data that it never saw
+        observed, observations = frozenset(), {}
+    elif "observed_data" in tree.children:
         observed = frozenset(map(str, tree["observed_data"].data_vars))
-    data = tree["constant_data"].data_vars if "constant_data" in tree.children else {}
-    constants = {str(name): x.values for name, x in data.items() if x.dtype.kind in "fiub"}
-    return Calibration(_by_chain(group.to_dataset()), int(diverging), observed, constants)
+    return replace(
+        calibration,
+        divergences=int(diverging),
+        observed=observed,
+        constants=_numbers_in(tree, "constant_data"),
+        observations=observations,
+        sampled=calibration.sampled or stats is not None,
+    )
+
+
+def _numbers_in(tree: xr.DataTree, group: str) -> dict[str, Array]:
+    data = tree[group].data_vars if group in tree.children else {}
+    return {str(name): x.values for name, x in data.items() if x.dtype.kind in "fiub"}
+
+
+def _from_dataset(posterior: xr.Dataset) -> Calibration:
+    sampled = any(mark in posterior.attrs for mark in _SAMPLER_MARKS)
+    return Calibration(_by_chain(posterior), sampled=sampled, places=_places(posterior))
+
+
+def _places(posterior: xr.Dataset) -> Array | None:
+    """``az.extract`` may shuffle the draws, which would hide chains that disagree."""
+    labels = [posterior.coords.get(name) for name in ("chain", "draw")]
+    if any(each is None or each.dims != ("sample",) or not each.size for each in labels):
+        return None
+    chain, draw = posterior["chain"].values, posterior["draw"].values
+    order = np.argsort(draw, kind="stable")
+    chains = [order[chain[order] == label] for label in np.unique(chain)]
+    length = min(map(len, chains))
+    return np.array([each[:length] for each in chains]) if length >= _LEAST_LENGTH else None
 
 
 def _by_chain(posterior: xr.Dataset) -> xr.Dataset:
@@ -124,7 +185,7 @@ def largest_r_hat(draws: Array) -> float:
     from arviz_stats.base import array_stats  # slow to import
 
     varying = _halves(draws[..., np.ptp(draws.astype(float), axis=(0, 1)) > 0]).astype(float)
-    if varying.shape[1] < 20 or not varying.size:
+    if varying.shape[1] < _LEAST_LENGTH or not varying.size:
         return np.nan
     with np.errstate(all="ignore"):
         return float(np.fmax.reduce(array_stats.rhat(varying, chain_axis=0, draw_axis=1)))
@@ -134,9 +195,10 @@ def chain_efficiency(calibration: Calibration, values: Array) -> float:
     """The effective size of one number per draw, as a share of the draws."""
     from arviz_stats.base import array_stats  # slow to import
 
-    if calibration.shape[1] < 20 or not np.ptp(values):
+    values = values.ravel()[calibration.chains]
+    if values.shape[1] < _LEAST_LENGTH or not np.ptp(values):
         return 1.0
-    ess = array_stats.ess(values.reshape(calibration.shape), method="bulk")
+    ess = array_stats.ess(values, method="bulk")
     return float(np.clip(np.nan_to_num(ess / values.size, nan=1.0), 1 / values.size, 1.0))
 
 
