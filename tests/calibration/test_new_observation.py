@@ -34,6 +34,8 @@ def random_model(rng):
             if rng.random() < 0.4:
                 values[rng.integers(SIZE)] = np.nan
             nodes.append(family(f"y{i}", mean, observed=values if kind == "observed" else None))
+        # Data must bear on every latent value, or its draws could not be made up.
+        pm.Normal("gauge", nodes[-1], observed=np.zeros(SIZE))
     start = model.eval_rv_shapes()
     draws = {x.name: rng.normal(1, 0.3, (1, DRAWS, *start[x.name])) for x in model.free_RVs}
     seen = {x.name: model.rvs_to_values[x].eval(mode="FAST_COMPILE") for x in model.observed_RVs}

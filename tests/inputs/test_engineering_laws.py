@@ -152,6 +152,7 @@ def test_a_gev_keeps_its_family_over_a_longer_period():
     [
         (lambda: pmr.Empirical("x", []), "one or more"),
         (lambda: pmr.Empirical("x", [1, np.nan]), r"values\[1\] is nan"),
+        (lambda: pmr.Empirical("x", np.ma.masked_less([1, -999], 0)), "Drop the gaps"),
         (lambda: pmr.Empirical("x", [1, 2], [1, -1]), "weights"),
         (lambda: pmr.Empirical("x", [1, 2], [1]), "weights"),
         (lambda: pmr.Empirical("x", pm.Data("d", [1.0, 2.0])), "takes numbers"),

@@ -32,7 +32,11 @@ def known_value(value: Any) -> Array | None:
     if value is None or _is_symbolic(value):
         return None
     try:
-        return np.asarray(value.data if isinstance(value, Constant) else value, dtype=float)
+        numbers = value.data if isinstance(value, Constant) else value
+        # What lies under a mask is a filler, and no value.
+        if np.ma.isMaskedArray(numbers):
+            numbers = numbers.astype(float).filled(np.nan)
+        return np.asarray(numbers, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"expected numbers or model variables, not {value!r}.") from None
 

@@ -23,12 +23,8 @@ from pymc_reliability.inputs.copulas.elliptical import (
     require_positive_definite,
 )
 from pymc_reliability.inputs.marginal import marginal_parts
+from pymc_reliability.inputs.mehler import attainable, hermite_coefficients, series_of, standardised
 from pymc_reliability.inputs.scipy_law import from_scipy, is_scipy_distribution
-
-# A grid of normal scores that holds the variance of any usual law, and the terms of Mehler's
-# series that it resolves.
-_SCORES = np.linspace(-20, 20, 16001)
-_HERMITE_TERMS = 300
 
 
 def from_kendall_tau(family: type, tau: Any) -> Any:
@@ -104,19 +100,16 @@ def from_pearson(corr: Any, marginals: Sequence[Variable]) -> Any:
     if not isinstance(marginals, Sequence) or wanted.shape != (len(marginals),) * 2:
         raise InputError(f"corr has shape {wanted.shape}, so give {len(wanted)} marginals.")
     shapes = [_standardised(dist, i) for i, dist in enumerate(marginals)]
-    terms = _hermite_coefficients(np.array(shapes))
+    terms = hermite_coefficients(np.array(shapes))
     result = np.eye(len(wanted))
     for i, j in combinations(range(len(wanted)), 2):
-        least, most = shapes[i] @ shapes[j][::-1], shapes[i] @ shapes[j]
+        least, most = attainable(shapes[i], shapes[j])
         if not least < wanted[i, j] < most:
             raise InputError(
                 f"Marginals {i} and {j} cannot have a Pearson correlation of {wanted[i, j]:g}: it "
                 f"must lie strictly between {least:.4g} and {most:.4g}."
             )
-        # Mehler's formula. What the series leaves out, as it does for steps, tells only near ±1.
-        series = terms[i] * terms[j]
-        up, down = most - series.sum(), least - polyval(-1, series)
-        series = np.append(series, [(up + down) / 2, (up - down) / 2])
+        series = series_of(shapes[i], shapes[j], terms[i] * terms[j])
         series[0] -= wanted[i, j]
         result[i, j] = result[j, i] = optimize.brentq(polyval, -1, 1, (series,), xtol=1e-14)
     if np.linalg.eigvalsh(result).min() < 1e-14:
@@ -127,13 +120,7 @@ def from_pearson(corr: Any, marginals: Sequence[Variable]) -> Any:
     return result if np.ndim(corr) else float(result[0, 1])
 
 
-def _root_weights() -> Array:
-    weights = np.exp(-(_SCORES**2) / 2)
-    return np.sqrt(weights / weights.sum())
-
-
 def _standardised(dist: Any, index: int) -> Array:
-    """The quantiles at ``_SCORES``, centred and weighted so that a dot product is a correlation."""
     found = None
     dist = from_scipy(None, dist) if is_scipy_distribution(dist) else dist
     if isinstance(dist, Variable):
@@ -147,22 +134,4 @@ def _standardised(dist: Any, index: int) -> Array:
     law, params = found[0], [p.astype(float) for p in evaluate(found[1])]
     if not law.valid(*params):
         raise InputError(f"Marginal {index} is invalid: {law.name} needs {law.requirement}.")
-    x, root = law.quantile(_SCORES, *params), _root_weights()
-    with np.errstate(all="ignore"):
-        weighted = (x - x @ root**2) * root
-        weighted /= np.linalg.norm(weighted)
-    if not np.sum(weighted[np.abs(_SCORES) > 18] ** 2) < 1e-6:
-        raise InputError(
-            f"Marginal {index} ({law.name}) has no finite variance above 0, so it has no Pearson "
-            "correlation. Use pmr.from_kendall_tau."
-        )
-    return weighted
-
-
-def _hermite_coefficients(shapes: Array) -> Array:
-    before, present = np.zeros_like(_SCORES), _root_weights()
-    columns = []
-    for k in range(_HERMITE_TERMS):
-        columns.append(shapes @ present)
-        before, present = present, (_SCORES * present - np.sqrt(k) * before) / np.sqrt(k + 1)
-    return np.column_stack(columns)
+    return standardised(law, params, f"Marginal {index}", "Use pmr.from_kendall_tau.")
