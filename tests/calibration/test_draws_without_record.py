@@ -145,6 +145,7 @@ def test_an_intervention_on_an_observed_variable_is_a_change():
     k = np.random.default_rng(0).normal(2, 0.1, 400)
     draws = recorded({"k": k, "stress": 4 * k}, observed_data={"wave": 4.0})
     assert matched(pm.do(model, {"wave": 9.0}), draws).names == ["k"]
+    assert matched(pm.do(model, {"wave": 4.0}), draws).names == ["stress"]
 
 
 def test_where_the_density_cannot_be_tried_the_status_says_so():

@@ -96,6 +96,14 @@ def test_a_missing_value_when_conditioning_on_the_data():
     assert float(found["pf"]) == pytest.approx(0.00469, rel=0.15)  # Φ(−3 / √(4/3))
 
 
+def test_observations_that_stand_for_more():
+    posterior = az.from_dict({"posterior": {"mean": np.zeros((1, 400))}})
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mean"), 1, observed=np.ones(3), total_size=30)
+        dt = pmr.estimate(2 - pmr.new_observation("y")[0], posterior=posterior, **QUIET)
+    assert float(dt["estimate"]["pf"]) == pytest.approx(0.02275, rel=0.15)
+
+
 def test_what_cannot_be_drawn_again_is_refused():
     with waves() as model:
         with pytest.raises(InputError, match="not an expression"):

@@ -35,7 +35,7 @@ def known_value(value: Any) -> Array | None:
         numbers = value.data if isinstance(value, Constant) else value
         # What lies under a mask is a filler, and no value.
         if np.ma.isMaskedArray(numbers):
-            numbers = numbers.astype(float).filled(np.nan)
+            numbers = np.ma.filled(numbers.astype(float), np.nan)
         return np.asarray(numbers, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"expected numbers or model variables, not {value!r}.") from None

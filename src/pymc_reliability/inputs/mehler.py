@@ -46,7 +46,7 @@ def hermite_coefficients(shapes: Array) -> Array:
 
 def attainable(first: Array, second: Array) -> tuple[float, float]:
     """The least and the greatest correlation of two rows of standardised quantiles."""
-    return first @ second[::-1], first @ second
+    return float(first @ second[::-1]), float(first @ second)
 
 
 def series_of(first: Array, second: Array, products: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -91,6 +92,8 @@ def _drawn_again(model: pm.Model, x: Variable, new_name: Callable[[Variable], st
 
 def _independent(dist: Variable, name: str) -> Variable:
     """Resizing by nothing gives a copy with random numbers of its own."""
+    if isinstance(dist.owner.op, MinibatchRandomVariable):  # it only scales the likelihood
+        dist = dist.owner.inputs[0]
     try:
         return change_dist_size(dist, (), expand=True)
     except NotImplementedError:

@@ -66,8 +66,14 @@ def made_by_do(model: pm.Model) -> list[Variable]:
 
 
 def interventions(model: pm.Model, calibration: Calibration) -> list[Variable]:
-    """Those in the place of a variable that the calibration drew or observed."""
-    return [x for x in made_by_do(model) if x in calibration or x.name in calibration.observations]
+    """Those in the place of a variable that the calibration drew, or observed at other values."""
+    seen = calibration.observations
+    return [
+        x
+        for x in made_by_do(model)
+        if x in calibration
+        or (x.name in seen and (x not in model.data_vars or _differs(x, seen[x.name])))
+    ]
 
 
 def _is_made_by_data(x: Variable) -> bool:
@@ -111,10 +117,11 @@ def _unrecorded(model: pm.Model, calibration: Calibration) -> list[Variable]:
         x for x in model.observed_RVs if x.name in calibration.observations and x not in changed
     ]
     vouched_for = set(ancestors([model.rvs_to_values[x] for x in same]))
+    recorded = {*calibration.constants, *calibration.observations}
     return [
         x
         for x in dict.fromkeys([*model.data_vars, *made_by_do(model)])
-        if not (x.name in calibration.constants or x in calibration or x in vouched_for)
+        if not (x.name in recorded or x in calibration or x in vouched_for)
     ]
 
 
