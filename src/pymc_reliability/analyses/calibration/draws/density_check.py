@@ -64,7 +64,7 @@ def follow_density(
         or not all(x in calibration for x in variables)
         or upstream.intersection(replaced)
         or np.prod(calibration.shape) < _LEAST_DRAWS
-        or _is_costly(terms)
+        or any(map(runs_users_code, operations(terms)))
     ):
         return None
     try:
