@@ -23,7 +23,7 @@ from pymc_reliability.analyses.calibration.proposals.gaussian_mixture import (
     fit_gaussian_mixture,
 )
 from pymc_reliability.analyses.calibration.proposals.proposal import Proposal
-from pymc_reliability.core.arrays import Array, effective_size
+from pymc_reliability.core.arrays import TINY, Array, effective_size
 
 # A rung is drawn again, from a better fit, while less than this share of its draws count.
 _LEAST_SHARE, _MOST_FITS = 0.15, 3
@@ -31,6 +31,7 @@ _LEAST_SHARE, _MOST_FITS = 0.15, 3
 _NEGLIGIBLE = 1e-12
 # Importance weights are less even than a particle's, so it takes this many times as many draws.
 _DRAWS_PER_PARTICLE = 2
+_KEPT_BY_RUNG = 6000
 
 
 class WeighingBridge(Bridge):
@@ -49,9 +50,12 @@ class WeighingBridge(Bridge):
         self._thetas = np.empty((0, mixture.means.shape[1]))
         # By draw, the logarithms of the posterior's density and of the draws' own.
         self._logs = self._log_intensities = np.empty(0)
+        self._steps: list[Step] = []
+        self._rounds = 0
         self.draw_more()
 
     def draw_more(self) -> None:
+        self._rounds += 1
         self._draw(self._first_mixture, 2 * FULL)
 
     def _draw(self, mixture: GaussianMixture, size: int) -> None:
@@ -79,7 +83,11 @@ class WeighingBridge(Bridge):
         return self._on(None)
 
     def _step_up(self, last: Foothold, gains: Array, step: Step, size: int) -> Foothold:
-        here = self._on(step)
+        self._steps.append(step)
+        # Fewer draws would be too few to fit the next proposal to.
+        here, size = self._on(step), max(size, 3 * FULL // 4)
+        if effective_size(here.shares) > self._rounds * GROUPS * size:
+            return here
         for _ in range(_MOST_FITS):
             self._mixture = fit_gaussian_mixture(
                 self._rng, here.thetas, here.shares, self._mixture.frame, self._hierarchy
@@ -91,12 +99,18 @@ class WeighingBridge(Bridge):
         return here
 
     def weighted(self) -> WeightedDraws:
+        """Most draws matter little to any rung, and a few of those stand for the rest."""
         masses = self._masses
-        groups = np.arange(len(masses)) % GROUPS
-        kept = masses > 0
-        without = (groups[kept] != np.arange(GROUPS)[:, None]) * masses[kept]
+        shares = masses.copy()
+        for step in self._steps:
+            on_rung = masses * np.exp(log_ndtr(step.scores(self._thetas)))
+            shares = np.maximum(shares, on_rung / max(on_rung.sum(), TINY))
+        chances = np.minimum(shares * self._rounds * _KEPT_BY_RUNG, 1.0)
+        kept = np.flatnonzero(self._rng.random(len(masses)) < chances)
+        masses = masses[kept] / chances[kept]
+        without = (kept % GROUPS != np.arange(GROUPS)[:, None]) * masses
         without /= without.sum(axis=1, keepdims=True)
-        return WeightedDraws(self._thetas[kept], masses[kept], without)
+        return WeightedDraws(self._thetas[kept], masses / masses.sum(), without)
 
 
 def _log_intensity(proposal: Proposal, count: int, thetas: Array) -> Array:

@@ -22,9 +22,11 @@ _MOST_AXES = 3
 # An axis with a smaller part in the parameters needs no steering.
 _LEAST_PART = 0.02
 # The range of the distance at which a row picks, along an axis of the parameters alone.
-_BANDWIDTHS = (0.1, 0.7)
+_FINEST, _COARSEST = 0.1, 0.7
 # Draws within this share of that distance form one cell, which keeps the picking quick.
 _CELL_SIZE = 0.4
+# Picking takes a time in proportion to the cells, so draws are told apart less finely beyond this.
+_MOST_CELLS = 1000
 _MOST_PLANES = 12
 
 
@@ -48,7 +50,7 @@ class _Axes(NamedTuple):
     shifts: Array
 
     @classmethod
-    def toward(cls, whitening: Whitening, aim: Aim, draws: float) -> "_Axes":
+    def toward(cls, whitening: Whitening, aim: Aim, draws: float, coarseness: float) -> "_Axes":
         rows = _mixed_rows(whitening, aim.directions)
         if len(rows) > _MOST_AXES and aim.points:
             rows = _mixed_rows(whitening, _main_ways(aim.points))
@@ -56,8 +58,8 @@ class _Axes(NamedTuple):
         parts = whitening.scores(rows)
         others = rows - whitening.lifted(parts, rows.shape[1])
         sd = np.linalg.norm(others, axis=1)
-        count = np.count_nonzero(sd < _BANDWIDTHS[1] / 2)
-        bandwidth = np.clip(draws ** (-1 / (count + 2)), *_BANDWIDTHS)
+        count = np.count_nonzero(sd < _COARSEST / 2)
+        bandwidth = min(coarseness * max(draws ** (-1 / (count + 2)), _FINEST), _COARSEST)
         alone = sd < bandwidth
         parts = parts / np.where(alone, np.linalg.norm(parts, axis=1), 1.0)[:, None]
         rows = np.where(alone[:, None], whitening.lifted(parts, rows.shape[1]), rows)
@@ -94,10 +96,16 @@ class Picker:
     def __init__(self, whitening: Whitening, atoms: Atoms, aim: Aim | None = None) -> None:
         self.whitening, self.atoms, self._lot = whitening, atoms, whitening.columns
         aim = aim or Aim(np.empty((0, self._lot + 1)))
-        self.axes = axes = _Axes.toward(whitening, aim, effective_size(atoms.masses))
-        self._places = atoms.z @ axes.parts.T / axes.sd
-        keys = np.column_stack([atoms.modes, np.round(self._places / _CELL_SIZE)])
-        keys, cell = np.unique(keys, axis=0, return_inverse=True)
+        for coarseness in 1.5 ** np.arange(8):
+            self.axes = axes = _Axes.toward(
+                whitening, aim, effective_size(atoms.masses), coarseness
+            )
+            self._places = atoms.z @ axes.parts.T / axes.sd
+            size = _CELL_SIZE * np.sqrt(coarseness)
+            keys = np.column_stack([atoms.modes, np.round(self._places / size)])
+            keys, cell = np.unique(keys, axis=0, return_inverse=True)
+            if len(keys) <= _MOST_CELLS:
+                break
         masses, cell = np.maximum(atoms.masses, TINY), cell.ravel()
         totals = np.bincount(cell, masses)
         within = masses / totals[cell]

@@ -79,6 +79,8 @@ class GaussianMixture:
         gaps = self.means[:, None] - self.means
         both = self.covariances[:, None] + self.covariances
         near = np.sum(gaps * np.linalg.solve(both, gaps[..., None])[..., 0], axis=-1) < 9
+        # Those along a thin, curved ridge do not touch until it is straightened.
+        near |= self.transported is not None and len(self.transported[1].modes().weights) == 1
         groups = np.unique(np.linalg.matrix_power(near, len(near)), axis=0) * self.weights
         groups = groups[np.argsort(-groups.sum(axis=1))]
         shares = groups / groups.sum(axis=1, keepdims=True)
