@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from pytensor.graph import Variable
 
 from pymc_reliability.analyses.calibration.coordinates.frame import Frame
 from pymc_reliability.analyses.calibration.coordinates.spaces import Space
-from pymc_reliability.analyses.calibration.coordinates.warp import Warp
+from pymc_reliability.analyses.calibration.coordinates.warp import WarpedFrame
 from pymc_reliability.analyses.calibration.coordinates.whitening import Whitening
 from pymc_reliability.analyses.calibration.laws.bridge import Bridge
 from pymc_reliability.analyses.calibration.laws.bridged import BridgedLaw, Ladders, LightMode
@@ -24,6 +23,8 @@ from pymc_reliability.results.tree import Groups
 _MOST_CORRELATION = 0.15
 # Each slice takes some hundreds of evaluations of the log density.
 _MOST_SLICES = 300
+# A warp must raise the mean log density of the draws by this much.
+_LEAST_GAIN = 0.01
 # The evidence scales every weight, and the bridge needs none.
 _MOST_EVIDENCE_ERROR = 0.03
 
@@ -82,25 +83,32 @@ class Fit(ABC):
     def as_stored(self, theta: Array) -> dict[str, Array]:
         return {}
 
-    def _whitening(self, frames: Sequence[Frame]) -> Whitening:
+    def _whitening(self, frames: Sequence[Frame | WarpedFrame]) -> Whitening:
         masses = [share for _, share in self.modes()] + [mode.masses.sum() for mode in self.light]
         frames = (*frames, *(mode.frame for mode in self.light))
         return Whitening(tuple(frames), tuple(masses), basis=self.space.basis)
 
     def _candidates(self) -> Iterator[Whitening]:
         """The cheaper ones first."""
-        by_moments = self._whitening([frame for frame, _ in self.modes()])
         if (curved := self.by_curvature()) is not None:
             yield self._whitening(curved)
-        yield by_moments
-        [frame, *others] = by_moments.frames
-        if others or len(frame.centre) > _MOST_SLICES:
+        yield self._by_draws()
+        [(frame, _), *others] = self.modes()
+        if others or frame.size > _MOST_SLICES:
             return
         turn = np.eye(1) if frame.turn is None else frame.turn @ frame.turn
-        if np.abs(turn - np.diag(np.diag(turn))).max() < _MOST_CORRELATION:
-            upright = Frame(frame.centre, self.draws.std(axis=0) + 1e-150)
-            if (warp := Warp.of_slices(upright, self.log_density)) is not None:
-                yield replace(by_moments, frames=(upright,), warp=warp)
+        is_upright = np.abs(turn - np.diag(np.diag(turn))).max() < _MOST_CORRELATION
+        if is_upright and (sliced := WarpedFrame.of_slices(self.draws, self.log_density)):
+            yield self._whitening([sliced])
+
+    def _by_draws(self) -> Whitening:
+        """A search in coordinates with too light a tail would look too near the centre."""
+        frames = [frame for frame, _ in self.modes()]
+        if len(frames) > 1:
+            return self._whitening(frames)
+        both = frames[0], WarpedFrame.of_draws(self.draws, frames[0])
+        logs = [each.log_density(each.standardised(self.draws)).mean() for each in both]
+        return self._whitening([both[int(logs[1] > logs[0] + _LEAST_GAIN)]])
 
     def coordinates(self, rng: np.random.Generator, precision: float) -> tuple[Whitening, InputLaw]:
         """A weight where one serves, and otherwise draws that a bridge carries toward failure.
@@ -117,6 +125,6 @@ class Fit(ABC):
         if best.serves and (best.is_even or self.evidence.error < _MOST_EVIDENCE_ERROR):
             fitted = self.log_density, self.evidence, best.is_even, self.draws, self.doubts
             return best.whitening, WeightedLaw(best.whitening, *fitted)
-        whitening = self._whitening([frame for frame, _ in self.modes()])
+        whitening = self._by_draws()
         ladders = Ladders(whitening, self.bridge(rng), self.light)
         return whitening, BridgedLaw(ladders, self.evidence.error, self.doubts)

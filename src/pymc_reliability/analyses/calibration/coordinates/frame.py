@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from pymc_reliability.core.arrays import Array
 
@@ -64,6 +66,17 @@ class Frame:
         blend = trust * own + (1 - trust) * np.diag(np.diag(own))
         return Frame(thetas.mean(axis=0), self.scales, _power(self.turn @ blend @ self.turn, 0.5))
 
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    @property
+    def is_by_column(self) -> bool:
+        return self.turn is None
+
+    def graph(self, z: Variable) -> Variable:
+        return self.centre + self.scales * (z if self.turn is None else pt.dot(z, self.turn))
+
     def step(self, z: Array) -> Array:
         """The change in θ for a change in z."""
         return self.scales * (z if self.turn is None else z @ self.turn)
@@ -80,8 +93,8 @@ class Frame:
         scaled = slopes * self.scales
         return scaled if self.turn is None else scaled @ self.turn
 
-    def functional(self, direction: Array) -> Array:
-        """The vector whose product with θ − ``centre`` is that of ``direction`` with z."""
+    def functional(self, direction: Array, at: Array) -> Array:
+        """The gradient in θ of the product of ``direction`` with z, ``at`` these scores."""
         turned = direction if self.turn is None else np.linalg.solve(self.turn, direction)
         return np.asarray(turned / self.scales)
 

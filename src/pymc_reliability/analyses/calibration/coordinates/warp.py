@@ -1,14 +1,14 @@
-"""A rising map of each score by itself, which gives it the shape of one slice of a posterior."""
+"""A rising map of each parameter by itself, which gives a Gaussian the tails of a posterior."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Variable
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pymc_reliability.analyses.calibration.coordinates.frame import Frame
 from pymc_reliability.core.arrays import Array
@@ -22,6 +22,10 @@ _REFINEMENTS, _LARGEST_CHANGE = 8, 0.7
 _LOG_NEGLIGIBLE = 42.0
 # Straight ends go on to this score, which no search reaches.
 _FARTHEST = 1e4
+# Draws show a tail by their quantiles at these two scores, and it bends on as far as the last.
+_NEAR, _FAR, _LAST = 1.0, 2.5, 6.0
+# A smaller bend than this may be noise.
+_LEAST_BEND = 0.02
 
 
 def _interpolated(z: Array, knots: Array, values: Array, slopes: bool = False) -> Array:
@@ -61,8 +65,9 @@ class PiecewiseLinearOp(ArrayOp):
 
 @dataclass(frozen=True)
 class Warp:
-    """Takes the scores in each row of ``knots`` to the same row of ``values``."""
+    """Takes each row of ``knots`` to the same row of ``values``, in the units of ``upright``."""
 
+    upright: Frame
     knots: Array
     values: Array
 
@@ -77,19 +82,79 @@ class Warp:
             tables.append(table)
         length = max(len(knots) for knots, _ in tables) + 2
         padded = [_extended(knots, values, length) for knots, values in tables]
-        return cls(*map(np.array, zip(*padded, strict=True)))
+        return cls(frame, *map(np.array, zip(*padded, strict=True)))
 
-    def __call__(self, z: Array) -> Array:
-        return _interpolated(z, self.knots, self.values)
+    @classmethod
+    def of_draws(cls, thetas: Array) -> "Warp":
+        """Each tail is a parabola in the score, which is never lighter than a Gaussian's."""
+        upright = Frame(np.median(thetas, axis=0), thetas.std(axis=0) + 1e-150)
+        scores, sides = np.linspace(0.5, _LAST, 12), []
+        for x in (-upright.standardised(thetas), upright.standardised(thetas)):
+            near, far = np.maximum(np.quantile(x, ndtr([_NEAR, _FAR]), axis=0), 1e-3)
+            bend = np.clip((far / _FAR / near - 1) / (_FAR - _NEAR) - _LEAST_BEND, 0.0, 0.7)
+            sides.append(near[:, None] * scores * (1 + bend[:, None] * (scores - _NEAR)))
+        knots = np.concatenate([-scores[::-1], [0.0], scores])
+        values = np.hstack([-sides[0][:, ::-1], np.zeros((thetas.shape[1], 1)), sides[1]])
+        padded = [_extended(knots, own, len(knots) + 2) for own in values]
+        return cls(upright, *map(np.array, zip(*padded, strict=True)))
 
-    def inverse(self, x: Array) -> Array:
-        return _interpolated(x, self.values, self.knots)
+    def __call__(self, x: Array) -> Array:
+        return self.upright.placed(_interpolated(x, self.knots, self.values))
 
-    def log_jacobian(self, z: Array) -> Array:
-        return np.log(_interpolated(z, self.knots, self.values, slopes=True)).sum(axis=1)
+    def inverse(self, thetas: Array) -> Array:
+        return _interpolated(self.upright.standardised(thetas), self.values, self.knots)
+
+    def slopes(self, x: Array) -> Array:
+        return self.upright.step(_interpolated(x, self.knots, self.values, slopes=True))
+
+
+@dataclass(frozen=True)
+class WarpedFrame:
+    """θ = ``warp``(x), where x is Gaussian by ``frame``."""
+
+    frame: Frame
+    warp: Warp
+
+    @classmethod
+    def of_slices(
+        cls, thetas: Array, log_density: Callable[[Array], Array]
+    ) -> "WarpedFrame | None":
+        size = thetas.shape[1]
+        warp = Warp.of_slices(Frame(thetas.mean(axis=0), thetas.std(axis=0) + 1e-150), log_density)
+        return None if warp is None else cls(Frame(np.zeros(size), np.ones(size)), warp)
+
+    @classmethod
+    def of_draws(cls, thetas: Array, linear: Frame) -> "WarpedFrame":
+        """The correlations start from those of ``linear``."""
+        warp = Warp.of_draws(thetas)
+        start = replace(linear, scales=linear.scales / warp.upright.scales)
+        return cls(start.with_moments_of(warp.inverse(thetas)), warp)
+
+    @property
+    def size(self) -> int:
+        return self.frame.size
+
+    @property
+    def is_by_column(self) -> bool:
+        return self.frame.is_by_column
+
+    def placed(self, z: Array) -> Array:
+        return self.warp(self.frame.placed(z))
+
+    def standardised(self, thetas: Array) -> Array:
+        return self.frame.standardised(self.warp.inverse(thetas))
+
+    def functional(self, direction: Array, at: Array) -> Array:
+        slopes = self.warp.slopes(self.frame.placed(at))
+        return np.asarray(self.frame.functional(direction, at) / slopes)
+
+    def log_density(self, z: Array) -> Array:
+        stretch = np.log(self.warp.slopes(self.frame.placed(z))).sum(axis=1)
+        return np.asarray(self.frame.log_density(z) - stretch)
 
     def graph(self, z: Variable) -> Variable:
-        return PiecewiseLinearOp()(z, self.knots, self.values)
+        warp = self.warp
+        return warp.upright.graph(PiecewiseLinearOp()(self.frame.graph(z), warp.knots, warp.values))
 
 
 def _slice(log_density: Callable[..., Array]) -> tuple[Array, Array]:

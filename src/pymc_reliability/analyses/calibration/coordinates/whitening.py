@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from scipy.special import logsumexp, ndtri
 
 from pymc_reliability.analyses.calibration.coordinates.frame import Frame
-from pymc_reliability.analyses.calibration.coordinates.warp import Warp
+from pymc_reliability.analyses.calibration.coordinates.warp import WarpedFrame
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.states import States
 
@@ -23,12 +23,11 @@ class Whitening:
 
     The scores are the first columns of u, or their products with the orthonormal rows of
     ``basis``. Where there are several modes, the next column picks one by its ``masses``, which
-    must fall. A lone mode may have a ``warp``, which comes before its frame.
+    must fall.
     """
 
-    frames: tuple[Frame, ...]
+    frames: tuple[Frame | WarpedFrame, ...]
     masses: tuple[float, ...] = (1.0,)
-    warp: Warp | None = None
     basis: Array | None = None
 
     @classmethod
@@ -37,7 +36,7 @@ class Whitening:
 
     @property
     def size(self) -> int:
-        return len(self.frames[0].centre)
+        return self.frames[0].size
 
     @property
     def width(self) -> int:
@@ -54,7 +53,7 @@ class Whitening:
 
     @property
     def is_by_column(self) -> bool:
-        return not self.has_modes and self.basis is None and self.frames[0].turn is None
+        return not self.has_modes and self.basis is None and self.frames[0].is_by_column
 
     @cached_property
     def shares(self) -> Array:
@@ -93,9 +92,9 @@ class Whitening:
         return u
 
     def thetas(self, z: Array, modes: Array) -> Array:
-        thetas, x = np.empty(z.shape), z if self.warp is None else self.warp(z)
+        thetas = np.empty(z.shape)
         for k, frame in enumerate(self.frames):
-            thetas[modes == k] = frame.placed(x[modes == k])
+            thetas[modes == k] = frame.placed(z[modes == k])
         return thetas
 
     def moved(self, u: Array) -> Array:
@@ -112,15 +111,13 @@ class Whitening:
         """That of θ where u is standard normal, at rows of scores with their θ."""
         if self.has_modes:
             return np.asarray(logsumexp(self._by_mode(thetas)[1], axis=0))
-        stretch = 0.0 if self.warp is None else self.warp.log_jacobian(z)
-        return np.asarray(self.frames[0].log_density(z) - stretch)
+        return self.frames[0].log_density(z)
 
     def located(self, thetas: Array) -> tuple[Array, Array]:
         """The scores of each row in the mode that suits it best, and that mode."""
         z, logs = self._by_mode(thetas)
         modes = logs.argmax(axis=0)
-        z = z[modes, np.arange(len(thetas))]
-        return (z if self.warp is None else self.warp.inverse(z)), modes
+        return z[modes, np.arange(len(thetas))], modes
 
     def graph(self, u: Variable, first: Variable) -> Variable:
         """θ as an expression, where ``first`` is the slice of ``u`` that the scores are read from.
@@ -128,11 +125,7 @@ class Whitening:
         With a basis, it is those columns with θ in the place of the scores.
         """
         z = first if self.basis is None else pt.dot(first, self.basis.T)
-        x = z if self.warp is None else self.warp.graph(z)
-        placed = [
-            frame.centre + frame.scales * (x if frame.turn is None else pt.dot(x, frame.turn))
-            for frame in self.frames
-        ]
+        placed = [frame.graph(z) for frame in self.frames]
         theta = placed[0]
         for cut, own in zip(self.mode_cuts, placed[1:], strict=True):
             theta = pt.switch(u[self.width] > cut, own, theta)

@@ -116,8 +116,9 @@ class Ladders:
     def climb(self, ways: Sequence[_Way], least_mass: float, effort: float) -> None:
         for way in ways:
             frame = self.whitening.frames[way.mode]
-            functional = frame.functional(way.unit)
-            goal = float(functional @ frame.centre) + way.reach + _OVERSHOOT
+            beyond = (way.reach + _OVERSHOOT) * way.unit
+            functional = frame.functional(way.unit, beyond)
+            goal = float(functional @ frame.placed(beyond))
             self.bridge.climb(functional, goal, least_mass, effort / len(ways))
         self.ways += ways
         self._weigh()

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from pymc_reliability.analyses.calibration.coordinates.whitening import Whitening
-from pymc_reliability.core.arrays import TINY, Array, blocks, effective_size, resample
+from pymc_reliability.core.arrays import TINY, Array, blocks, effective_size, resample, unit
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.input_law import Aim
 
@@ -52,8 +52,8 @@ class _Axes(NamedTuple):
     @classmethod
     def toward(cls, whitening: Whitening, aim: Aim, draws: float, coarseness: float) -> "_Axes":
         rows = _mixed_rows(whitening, aim.directions)
-        if len(rows) > _MOST_AXES and aim.points:
-            rows = _mixed_rows(whitening, _main_ways(aim.points))
+        if aim.points and len(main := _mixed_rows(whitening, _main_ways(aim.points))):
+            rows = np.vstack([main, _across(whitening, rows, main)])
         rows = rows[:_MOST_AXES]
         parts = whitening.scores(rows)
         others = rows - whitening.lifted(parts, rows.shape[1])
@@ -77,6 +77,14 @@ def _mixed_rows(whitening: Whitening, directions: Array) -> Array:
     rows = rows[sizes > 1e-6 * sizes[0]]
     turn, parts, _ = np.linalg.svd(whitening.scores(rows), full_matrices=False)
     return np.asarray(turn.T @ rows)[parts > _LEAST_PART]
+
+
+def _across(whitening: Whitening, rows: Array, main: Array) -> Array:
+    """Rows in the parameters alone, for what ``rows`` have there beside the ``main`` ones."""
+    parts, taken = whitening.scores(rows), unit(whitening.scores(main))
+    left = parts - parts @ taken.T @ taken
+    _, sizes, others = np.linalg.svd(left, full_matrices=False)
+    return whitening.lifted(others[sizes > _LEAST_PART], main.shape[1])
 
 
 def _main_ways(points: Sequence[DesignPoint]) -> Array:

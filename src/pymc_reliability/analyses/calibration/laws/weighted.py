@@ -23,8 +23,9 @@ _TAIL_SCORE = 5.0
 # Weights are even if they keep this share of the draws in effect, and if nearly all of their
 # logarithms in the tail lie within the second number of the typical one.
 _EVEN_SHARE, _EVEN_TAIL = 0.7, 2.0
-# In so few parameters a proposal can follow uneven weights that keep this share.
-_FEW_PARAMETERS, _LEAST_SHARE = 4, 0.25
+# In so few parameters a proposal can follow uneven weights that keep this share, unless the
+# posterior's tail is far heavier than the whitening's.
+_FEW_PARAMETERS, _LEAST_SHARE, _MOST_EXCESS = 4, 0.25, 5.0
 _EXACT_SHARE = 0.98
 _MOST_EVIDENCE_DRAWS = 18_000
 
@@ -43,26 +44,31 @@ def _bulk(rng: np.random.Generator, whitening: Whitening, density: LogDensity, s
 
 
 class Trial(NamedTuple):
-    """How well a ``whitening`` fits: the effective ``share`` of its draws, and its ``tail``."""
+    """How well a ``whitening`` fits: the effective ``share`` of its draws, and its ``tail``.
+
+    ``tail`` is how far the log weights stray there, and ``excess`` how far they do upward.
+    """
 
     whitening: Whitening
     share: float
     tail: float
+    excess: float
 
     @classmethod
     def of(cls, rng: np.random.Generator, whitening: Whitening, density: LogDensity) -> "Trial":
         logs, size = _bulk(rng, whitening, density, _BULK_DRAWS), whitening.size
         if not np.isfinite(logs.max()):
-            return cls(whitening, 0.0, np.inf)
+            return cls(whitening, 0.0, np.inf, np.inf)
         axes = np.vstack([np.eye(size), -np.eye(size)])
         ways = np.resize(axes, (max(len(axes), _TAIL_DRAWS), size))
         ways = np.vstack([ways, unit(rng.standard_normal((_TAIL_DRAWS, size)))])
         z = _TAIL_SCORE * ways + rng.standard_normal(ways.shape)
         far = _log_ratios(whitening, density, z, rng.choice(len(whitening.shares), len(z)))
         with np.errstate(invalid="ignore"):
-            offsets = np.nan_to_num(np.abs(far - np.median(logs)), nan=np.inf, posinf=np.inf)
+            offsets = np.nan_to_num(far - np.median(logs[np.isfinite(logs)]), nan=np.inf)
         share = effective_size(np.exp(logs - logs.max())) / len(logs)
-        return cls(whitening, share, float(np.quantile(offsets, 0.99, method="lower")))
+        tail, excess = np.quantile([np.abs(offsets), offsets], 0.99, axis=1, method="lower")
+        return cls(whitening, share, float(tail), float(excess))
 
     @property
     def is_even(self) -> bool:
@@ -75,13 +81,12 @@ class Trial(NamedTuple):
 
     @property
     def serves(self) -> bool:
-        return self.is_even or (
-            self.whitening.size <= _FEW_PARAMETERS and self.share > _LEAST_SHARE
-        )
+        is_followed = self.share > _LEAST_SHARE and self.excess < _MOST_EXCESS
+        return self.is_even or (self.whitening.size <= _FEW_PARAMETERS and is_followed)
 
     @property
-    def merit(self) -> tuple[bool, float]:
-        return self.is_even, self.share
+    def merit(self) -> tuple[bool, bool, float]:
+        return self.is_even, self.serves, self.share
 
 
 class LogEvidence(NamedTuple):
