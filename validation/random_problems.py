@@ -54,6 +54,8 @@ MARGINALS = {
 }
 # The last two are slow to invert, so there are no more than this of each.
 _MOST_SLOW = 6
+# Inputs whose law given some data is that of "normal".
+_ANY_MARGINAL = MARGINALS | {"measured": MARGINALS["normal"]}
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class RandomProblem:
 
     def g(self, xp, *inputs):
         pairs = zip(self.counts, inputs, strict=False)
-        scores = xp.concatenate([MARGINALS[name][1](xp, x) for name, x in pairs], axis=-1)
+        scores = xp.concatenate([_ANY_MARGINAL[name][1](xp, x) for name, x in pairs], axis=-1)
         latents, events = scores @ self.rotation.T, list(inputs[len(self.counts) :])
         margins, at = [], 0
         for mode, unit in zip(self.modes, self.units, strict=True):
@@ -90,9 +92,10 @@ class RandomProblem:
         with np.errstate(all="ignore"):
             return self.g(np, *inputs)
 
-    def model(self, blackbox=False):
+    def model(self, blackbox=False, declarers=None):
+        declarers = {name: each[0] for name, each in MARGINALS.items()} | (declarers or {})
         with pm.Model() as model:
-            inputs = [MARGINALS[name][0](name, count) for name, count in self.counts.items()]
+            inputs = [declarers[name](name, count) for name, count in self.counts.items()]
             events = [event for mode in self.modes for event in mode.events]
             inputs += [event(f"event{i}") for i, event in enumerate(events)]
             solver = pmr.blackbox(self._solver, vectorized=True)

@@ -15,6 +15,7 @@ class Aim(NamedTuple):
 
     directions: Array
     points: Sequence[DesignPoint] = ()
+    discrete_columns: Sequence[int] = ()
 
 
 class InputLaw:

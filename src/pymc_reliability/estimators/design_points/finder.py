@@ -134,17 +134,19 @@ class FailureFinder:
 
     @property
     def aim(self) -> Aim:
+        return Aim(self._ways_that_matter(), self.reported, self.space.states.columns.tolist())
+
+    def _ways_that_matter(self) -> Array:
         """The subspace if there is one, or else the ways to the design points or the failures."""
-        points, space, exploration = self.reported, self.space, self.exploration
+        space, exploration = self.space, self.exploration
         if space.directions is not None:
-            return Aim(space.states.lifted(space.directions), points)
+            return space.states.lifted(space.directions)
         if exploration.in_few_inputs:
-            return Aim(space.states.lifted(np.eye(self.problem.dim - len(space.states))), points)
-        ways = [point.direction for point in points if point.converged]
+            return space.states.lifted(np.eye(self.problem.dim - len(space.states)))
+        ways = [point.direction for point in self.reported if point.converged]
         if not ways and len(exploration.failures):
             ways = [exploration.failures.mean(axis=0)]
-        continuous = space.states.split(np.reshape(ways, (-1, self.problem.dim)))[1]
-        return Aim(space.states.lifted(continuous), points)
+        return space.states.lifted(space.states.split(np.reshape(ways, (-1, self.problem.dim)))[1])
 
     @property
     def reported(self) -> tuple[DesignPoint, ...]:

@@ -52,7 +52,7 @@ class _Axes(NamedTuple):
     @classmethod
     def toward(cls, whitening: Whitening, aim: Aim, draws: float, coarseness: float) -> "_Axes":
         rows = _mixed_rows(whitening, aim.directions)
-        if aim.points and len(main := _mixed_rows(whitening, _main_ways(aim.points))):
+        if aim.points and len(main := _mixed_rows(whitening, _main_ways(aim))):
             rows = np.vstack([main, _across(whitening, rows, main)])
         rows = rows[:_MOST_AXES]
         parts = whitening.scores(rows)
@@ -87,10 +87,12 @@ def _across(whitening: Whitening, rows: Array, main: Array) -> Array:
     return whitening.lifted(others[sizes > _LEAST_PART], main.shape[1])
 
 
-def _main_ways(points: Sequence[DesignPoint]) -> Array:
+def _main_ways(aim: Aim) -> Array:
     """The few directions that hold most of the design points' first-order probability."""
-    shares = special.softmax([special.log_ndtr(-point.beta) for point in points])
-    ways = np.array([point.direction for point in points]) * np.sqrt(shares)[:, None]
+    shares = special.softmax([special.log_ndtr(-point.beta) for point in aim.points])
+    ways = np.array([point.direction for point in aim.points]) * np.sqrt(shares)[:, None]
+    # To move along a discrete input would undo the state that a sampler has picked.
+    ways[:, list(aim.discrete_columns)] = 0.0
     _, sizes, rows = np.linalg.svd(ways, full_matrices=False)
     return np.asarray(rows[sizes > 0.1 * sizes[0]][:_MOST_AXES])
 
