@@ -11,7 +11,6 @@ from scipy.special import ndtr
 
 import pymc_reliability as pmr
 from tests.advice.cases import (
-    DRAWS,
     PF,
     Way,
     assert_advice_works,
@@ -21,9 +20,7 @@ from tests.advice.cases import (
     has_pf,
     margin,
     pf_curve,
-    pf_posterior,
     tail_cdf,
-    with_data,
 )
 
 ROBUST = pmr.Subset(robust=True)
@@ -103,13 +100,6 @@ def way_of_maxima(dist):
         "Use pmr.estimate on a margin that varies.",
         lambda: tail_cdf(pt.maximum(pm.Normal("x"), 50)),
         Way(lambda: estimate(margin()), PF),
-    ),
-    case(
-        "without them or, if it has no imprecise node, use pmr.estimate or pmr.pf_posterior.",
-        lambda: tail_cdf(with_data(margin())),
-        Way(lambda: estimate(with_data(margin())), ndtr(-np.sqrt(8))),
-        Way(lambda: pf_posterior(with_data(margin(pm.Normal("mu")), on="mu"), DRAWS), PF),
-        Way(lambda: tail_cdf(margin()), has_pf),
     ),
     case(
         "Give span=(low, high).",

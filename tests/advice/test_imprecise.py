@@ -105,9 +105,9 @@ def safe_at_core(approach):
         ),
     ),
     case(
-        "pmr.bounds cannot condition. Build the model without them or, if it has no imprecise",
+        "Give it a prior, use a separate variable for the data, or fix it with pm.do",
         lambda: bounds(with_data(margin(interval()))),
-        Way(lambda: bounds(margin(interval())), RANGE),
+        Way(lambda: bounds(with_data(margin(interval()), on=pm.Normal("z").name)), RANGE),
     ),
     case(
         'Leave them out, or pass approach="random_set".',

@@ -41,11 +41,6 @@ def in_range():
     return pm.Truncated("x", pm.Normal.dist(1), lower=0)
 
 
-def undefined_as(value):
-    x = pm.Normal("x")
-    return estimate(with_data(pt.switch(x < -1, value, root(x + 1))))
-
-
 def curved_solver():
     """With so many inputs and no gradient, 200 evaluations do not find its design point."""
     function = pmr.blackbox(lambda x: 2 - x.sum(-1) / 60**0.5 + 0.1 * x[:, 0] ** 2, True)
@@ -89,7 +84,7 @@ def curved_solver():
     ),
     case(
         'Define g there, keep the inputs in range (pm.Truncated, pm.LogNormal), or pass on_error="'
-        'bound" to pmr.estimate, with a sampling method and no data,',
+        'bound" to pmr.estimate, with a sampling method,',
         lambda: estimate(root(pm.Normal("x", 1))),
         Way(lambda: estimate(root(pt.maximum(pm.Normal("x", 1), 0))), ndtr(-3)),
         Way(lambda: estimate(root(in_range())), ndtr(-3) / ndtr(1)),
@@ -100,12 +95,6 @@ def curved_solver():
         'the region in which g has no value. Use method="auto".',
         lambda: estimate(root(pm.Normal("x", 1)), "form", on_error="bound"),
         Way(lambda: estimate(root(pm.Normal("x", 1)), "auto", on_error="bound"), OUT_OF_RANGE),
-    ),
-    case(
-        "Give g a value where it fails instead, once below 0 and once above",
-        lambda: estimate(with_data(root(pm.Normal("x") + 1)), on_error="bound"),
-        Way(lambda: undefined_as(-1.0), ndtr(-np.sqrt(18)) + ndtr(-np.sqrt(2))),
-        Way(lambda: undefined_as(1.0), ndtr(-np.sqrt(18))),
     ),
 )
 def test_advice_about_methods(advice, refused, ways):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from pymc_reliability.analyses.calibration.laws.bridge import Bridge
 from pymc_reliability.analyses.calibration.coordinates.frame import Frame
 from pymc_reliability.analyses.calibration.gradients.hamiltonian import Hamiltonian
+from pymc_reliability.analyses.calibration.gradients.moving_bridge import MovingBridge
 
 COEFFICIENTS, FREEDOM, SEEDS = 25, 10, 12
 
@@ -23,7 +23,7 @@ def ratio_to_exact(seed):
     sd = np.sqrt(FREEDOM / rng.chisquare(FREEDOM, 1600))
     draws = np.column_stack([rng.normal(size=(1600, COEFFICIENTS)) * sd[:, None], np.log(sd)])
     frame = Frame.for_moves(draws, log_density(draws)[1])
-    bridge = Bridge(rng, Hamiltonian(log_density, frame, 0.45, 3), draws)
+    bridge = MovingBridge(rng, Hamiltonian(log_density, frame, 0.45, 3), draws)
     functional = np.r_[1.0, np.zeros(COEFFICIENTS - 1), 4.0]
     bridge.climb(functional, 5 * np.std(draws @ functional), 2e-8, 1.0)
     thetas, masses = (found := bridge.weighted()).thetas, found.masses

@@ -49,7 +49,9 @@ def limit_state(inputs, evidence, load=LOAD):
     pm.Normal("tests", mu, NOISE, observed=TESTS)
     is_struck = 0 if inputs == "plain" else pm.Bernoulli("struck", IMPACT_CHANCE)
     solver = pmr.blackbox(margin, vectorized=True) if inputs == "black box" else margin
-    return pm.Deterministic("m", solver(pm.Normal("R", mu, 2), pm.Normal("S", load, 1.5), is_struck))
+    return pm.Deterministic(
+        "m", solver(pm.Normal("R", mu, 2), pm.Normal("S", load, 1.5), is_struck)
+    )
 
 
 def pf(dt):

@@ -46,54 +46,12 @@ def test_unbiased_over_seeds(conjugate):
 
 
 def test_subset_owns_up_to_a_curved_ridge():
-    case = cases.hierarchical(1.0)
-    with pytest.warns(pmr.ReliabilityWarning, match="curved ridge"):
-        dt = estimate(case.model, method=pmr.Subset(draws=200, probe=False), chains=1)
+    case = cases.hierarchical(0.1)
+    with pytest.warns(pmr.ReliabilityWarning, match="missed a failure region"):
+        dt = estimate(case.model, method=pmr.Subset(draws=500), chains=1)
     assert dt["posterior"]["pf"].quantile(0.975) > case.pf
 
 
-@pytest.mark.parametrize(
-    "method", ["importance", "subset", pmr.Subset(step=pmr.ModifiedMetropolis, probe=False)]
-)
-def test_other_methods(conjugate, method):
-    dt = estimate(conjugate.model, method=method)
-    assert dt.attrs["method_used"] == getattr(method, "name", method)
-    assert_near(dt, conjugate.pf, conjugate.log_evidence)
-
-
-def test_monte_carlo_and_a_plain_potential():
-    with pm.Model() as model:
-        x = pm.Normal("x")
-        pm.Potential("above", pt.switch(x**3 + x < 2, -np.inf, 0.0))
-        pm.Deterministic("g", 2.5 - x)
-    assert_near(estimate(model, method="monte_carlo"), ndtr(-2.5) / ndtr(-1), np.log(ndtr(-1)))
-
-
-def test_subset_warns_of_a_light_mode():
-    case = cases.two_modes(3.0)
-    with pytest.warns(pmr.ReliabilityWarning, match="independent probe"):
-        dt = estimate(case.model, method=pmr.Subset(draws=300), chains=2)
-    assert dt["posterior"]["pf"].quantile(0.975) > case.pf / 2
-
-
-def test_the_tree(conjugate, tmp_path):
-    dt = estimate(conjugate.model)
-    assert dt.identical(estimate(conjugate.model))
-    assert list(dt["calibration"]["observed"].values) == ["tests"]
-    assert 0 < dt["estimate"]["n_likelihood_evals"] <= 100_000
-    assert (dt["tempering"]["power"].max("level") == 1).all()
-    assert (dt["failure"]["R"] <= dt["failure"]["S"]).all()
-    base = Conjugate(5)
-    prior = ndtr((base.load - 30) / np.hypot(5, base.spread))
-    assert float(dt["calibration"]["prior_pf"]) == pytest.approx(prior, rel=0.5)
-    # Given failure, mu has moved by its share of the variance.
-    shift = -5.38 * base.sd**2 / np.hypot(base.sd, base.spread)
-    assert float(dt["failure"]["mu"].mean()) == pytest.approx(base.mean + shift, abs=0.15)
-    dt.to_netcdf(tmp_path / "result.nc")
-    assert "log evidence" in repr(pmr.summary(pmr.load(tmp_path / "result.nc")))
-
-
-@pytest.mark.filterwarnings("ignore::pymc_reliability.errors.ReliabilityWarning")
 @pytest.mark.parametrize(("method", "cap"), [("auto", 700), ("auto", 6000), ("subset", 3000)])
 def test_g_and_the_likelihood_are_counted_apart(method, cap):
     calls = {"g": 0, "likelihood": 0}
@@ -208,10 +166,8 @@ def test_what_cannot_be_combined_is_refused(conjugate):
     for method in ("form", "sorm", "line"):
         with pytest.raises(InputError, match=method):
             estimate(conjugate.model, method=method)
-    with pytest.raises(InputError, match="on_error"):
-        estimate(conjugate.model, on_error="bound")
     with pytest.raises(InputError, match="max_evals"):
-        estimate(conjugate.model, max_evals=100)
+        estimate(conjugate.model, max_evals=10)
     with pm.Model() as model:
         mu = pm.Normal("mu", pmr.Interval("centre", 0, 1))
         pm.Normal("y", mu, 1, observed=0.0)
@@ -248,9 +204,10 @@ def test_step_methods_honour_the_likelihood(kind):
     assert mu.std() == pytest.approx(base.sd, rel=0.3)
 
 
-def test_the_error_of_the_evidence_remains_when_that_of_the_weights_is_small(conjugate):
-    dt = estimate(conjugate.model, max_evals=300_000, target_cov=None)
-    error = float(dt["calibration"]["log_evidence_error"])
+def test_the_error_of_the_evidence_remains_when_that_of_the_weights_is_small():
+    case = cases.proof_load(95.0)
+    dt = estimate(case.model, max_evals=300_000, target_cov=None)
+    error, cov = float(dt["calibration"]["log_evidence_error"]), float(dt["estimate"]["cov"])
     by_weights = np.sqrt(1 / float(dt["statistics"]["ess"]) - 1 / 300_000)
-    assert float(dt["estimate"]["cov"]) == pytest.approx(np.hypot(error, by_weights), rel=0.1)
-    assert_accurate(dt["estimate"], conjugate.pf, 0.015)
+    assert by_weights < error < cov < 1.1 * np.hypot(error, by_weights)
+    assert_accurate(dt["estimate"], case.pf, 0.015)

@@ -65,8 +65,9 @@ def test_tail_of_a_discrete_variable_has_steps():
 
 
 def test_tail_that_ends_in_an_atom_says_so():
-    with pytest.warns(pmr.ReliabilityWarning, match="stalled"):
+    with pytest.warns(pmr.ReliabilityWarning, match="No value was found beyond x = -3"):
         dt = tail_of(lambda: pm.Deterministic("x", pt.maximum(pm.Normal("u"), -3)))
+    assert dt.attrs["status"] == "stalled"
     assert_close(dt["estimate"].isel(x=0), ndtr(-3), 0.35)
 
 

@@ -143,7 +143,7 @@ class Counting(Method):
     name = "counting"
     supports_calibration = False
 
-    def run(self, rng, problem, law, budget):
+    def run(self, rng, problem, budget):
         u = rng.standard_normal((int(min(problem.remaining, 20_000)), problem.dim))
         g = problem(u)
         rows, n = np.flatnonzero(g <= 0), len(u)

@@ -89,7 +89,7 @@ def test_modes_that_are_linear_given_a_few_inputs():
 def test_a_function_of_a_maximum_of_inputs_is_not_taken_for_linear():
     with pm.Model() as model:
         g = pm.Deterministic("g", np.exp(5) - pt.exp(pm.Normal("x", shape=COUNT).max()))
-    assert not model_function(model, g).limit_state().series.is_linear
+    assert not model_function(model, g).limit_state().system.elements().is_linear
 
 
 def test_modes_that_are_nearly_linear():

@@ -209,7 +209,7 @@ def test_another_model_is_refused(axle):
         (lambda a: 5 - pm.Normal("x", pmr.Interval("b", a, 3)), "range of 'b' depends on 'a'"),
         (lambda a: 5 - pm.Censored("x", pm.Normal.dist(), a, None), "point mass"),
         (lambda a: 5 - pm.Normal("x", pmr.blackbox(np.sqrt)(a)), "black box"),
-        (lambda a: 5 - pm.Normal("x", a) + 0 * pm.Normal("y", observed=1).sum(), "observed data"),
+        (lambda a: 5 - pm.Normal("x", a) + 0 * pm.Normal("y", a, observed=1), "data .y. rest on"),
     ],
 )
 def test_models_that_cannot_be_reweighted(build, message):

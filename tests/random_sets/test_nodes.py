@@ -96,9 +96,12 @@ def test_bad_options_are_refused(options, cause):
 
 
 def test_data_are_not_ignored():
-    with pm.Model(), pytest.raises(pmr.ReliabilityError, match="observed"):
-        pm.Normal("seen", pm.Normal("y"), observed=1.0)
-        pmr.bounds(NODES["pbox"]())
+    with pm.Model():
+        pm.Normal("seen", y := pm.Normal("y"), observed=2.0)
+        g = 4 - y - pmr.Interval("load", 0, 1)
+        dt = pmr.bounds(g, "random_set", random_seed=1, progressbar=False)
+    exact = stats.norm.sf([4, 3], 1, np.sqrt(0.5))
+    np.testing.assert_allclose(dt["estimate"]["pf"], exact, rtol=0.2)
 
 
 @pytest.mark.parametrize("kind", NODES)

@@ -18,7 +18,6 @@ from pymc_reliability.core.status import Status
 from validation.calibration_cases import (
     Conjugate,
     as_posterior,
-    hierarchical,
     in_the_tail,
     mean_and_spread,
 )
@@ -139,8 +138,17 @@ def outside_span():
 
 
 def poor_mixing():
-    method = pmr.Subset(draws=200, probe=False)
-    return pmr.estimate("g", method, model=hierarchical(1.0).model, chains=1, **QUIET)
+    sizes = []
+
+    def sinking(x):
+        sizes.append(len(x))
+        return np.full(len(x), -sum(sizes) / 300)
+
+    def margin(x):
+        pm.Potential("fit", pmr.blackbox(sinking, vectorized=True)(x) - x**2 / 2)
+        return 2 - x
+
+    return estimate(margin, max_evals=5000)
 
 
 def likelihood_undefined():
@@ -217,7 +225,7 @@ REACHES = {
     "unconfirmed": 100 * 2e-4 * stats.norm.pdf(4),
     "heavy_weights": 3 * ndtr(-3),
     "outside_span": 1e-4,
-    "poor_mixing": 3.1e-7,
+    "poor_mixing": ndtr(-2 * np.sqrt(2)),
     "posterior_tail": ndtr(-5.2),
 }
 
@@ -271,17 +279,7 @@ def test_heavy_weights_widen_the_posterior_given_data():
 
 
 def test_tempering_runs_that_disagree_widen_the_posterior():
-    sizes = []
-
-    def sinking(x):
-        sizes.append(len(x))
-        return np.full(len(x), -sum(sizes) / 300)
-
-    def margin(x):
-        pm.Potential("fit", pmr.blackbox(sinking, vectorized=True)(x) - x**2 / 2)
-        return 2 - x
-
-    dt = raising("poor_mixing", lambda: estimate(margin, max_evals=5000))
+    dt = raising("poor_mixing", poor_mixing)
     low, high = interval(dt)
     assert high > 1000 * low
 

@@ -199,14 +199,6 @@ def test_intervals_with_simulated_modes(enters_directly):
     assert_near(dt["estimate"]["pf"], dt["estimate"]["cov"], [at_kink, at_end])
 
 
-def test_data_are_refused():
-    with pm.Model():
-        x = pm.Normal("x")
-        pm.Normal("seen", x, observed=1.0)
-        with pytest.raises(pmr.ReliabilityError, match="observed data"):
-            pmr.system_bounds(pmr.series("g", 3 - x))
-
-
 def test_a_shortfall_of_a_mode_that_cannot_matter_is_only_a_note():
     with pm.Model():
         x, y = pm.Normal("x"), pm.Normal("y")

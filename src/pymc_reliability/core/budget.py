@@ -36,7 +36,8 @@ class Budget:
 
     ``fill`` asks for the whole of ``max_evals`` to be spent. ``map`` may run independent tasks in
     other processes and must keep their order. ``report`` hears of new evaluations, and ``unit`` is
-    what messages call them.
+    what messages call them. Importance sampling goes on past its target to so many effective
+    ``failures``, where they come cheaply.
     """
 
     chains: int = 4
@@ -46,6 +47,7 @@ class Budget:
     map: Callable[..., Iterable[Any]] = in_turn
     report: Report = report_uncharged
     unit: str = "evaluations"
+    failures: float = 0.0
 
     def missed_target(self, cov: float) -> tuple[StatusWarning, ...]:
         """A warning if an estimate with this c.o.v. is less precise than was asked for."""

@@ -11,11 +11,14 @@ from pymc_reliability.core.estimate import DesignPoint, Estimate
 
 
 class Aim(NamedTuple):
-    """Where a search found failure. The rows of ``directions`` span those that matter most."""
+    """Where a search found failure. The rows of ``directions`` span those that matter most.
+
+    A law must leave the ``fixed_columns`` of a row as they are, since its sampler has set them.
+    """
 
     directions: Array
     points: Sequence[DesignPoint] = ()
-    discrete_columns: Sequence[int] = ()
+    fixed_columns: Sequence[int] = ()
 
 
 class InputLaw:

@@ -32,6 +32,8 @@ from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Rou
 
 # A fall-back shares its evaluations among runs of at least this many draws a level.
 _LEAST_FALL_BACK_DRAWS = 600
+# Plain draws that expect fewer failures could find none, and the check has found some.
+_FEW_FAILURES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +120,7 @@ class _FallBack:
     ) -> Estimate:
         check = self.check
         plain_will_do = check.pf > 0 and 1 / check.pf < 0.8 * check.n_evals * check.cov**2
-        if plain_will_do and self.problem.remaining > check.n_evals:
+        if plain_will_do and self.problem.remaining > max(check.n_evals, _FEW_FAILURES / check.pf):
             reason = f"it is as efficient as subset simulation, and {reason}"
             return monte_carlo_instead(self.rng, self.problem, budget, reason)
         estimate = replace(

@@ -141,7 +141,9 @@ def _aim_at_modes(rng: np.random.Generator, problem: Problem) -> Aim:
     beta = reliability_indices(offset, sd)
     order = [i for i in np.argsort(beta) if np.isfinite(beta[i])]
     points = [DesignPoint(beta[i] * direction[i], direction[i], beta[i], True) for i in order]
-    return Aim(direction[order] * (np.arange(problem.dim) < columns), points)
+    return Aim(
+        direction[order] * (np.arange(problem.dim) < columns), points, range(columns, problem.dim)
+    )
 
 
 def _is_affordable(modes: Modes) -> bool:

@@ -37,6 +37,8 @@ _ENCLOSURES = 5000
 _CONVINCING_FAILURES = 8
 # A pf of this many times the design points' own lies where the search never went.
 _BEYOND_FIRST_ORDER = 30.0
+# Where a design point lies beyond all of a posterior's draws, they may fail only deep behind it.
+_DEPTHS = (0.0, 0.7, 1.5, 3.0)
 
 
 class CheckDesign(NamedTuple):
@@ -220,10 +222,14 @@ class Survey:
     def _behind_planes(self) -> FailureSample | None:
         """Draws far out in a posterior may fail deep behind a plane, where no Gaussian goes."""
         problem = self._problem
-        size = int(min(self.stages.round / 2, problem.remaining / 10))
-        u, weights = problem.law.behind(self.rng, self.design_points, size, problem.dim)
-        g, rows = problem.tolerant(u), np.arange(len(u))
-        found = FailureSample(u, g, weights, rows, 0 * rows, size).select(g <= 0)
+        for depth in _DEPTHS:
+            size = int(min(self.stages.round / 2, problem.remaining / 10))
+            planes = [replace(p, beta=p.beta + depth) for p in self.design_points]
+            u, weights = problem.law.behind(self.rng, planes, size, problem.dim)
+            g, rows = problem.tolerant(u), np.arange(len(u))
+            found = FailureSample(u, g, weights, rows, 0 * rows, size).select(g <= 0)
+            if len(found) >= len(u) / 10:
+                break
         if not len(found):
             return None
         few = found.thinned(self.rng, 30)

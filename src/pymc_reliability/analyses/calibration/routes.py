@@ -80,12 +80,12 @@ class Fitter:
 
     def evidence(self, posterior: Calibration | None, fit: Calibration | None) -> Evidence:
         model, g = self.model, self.roots[0]
+        self._refuse_imprecise(data_nodes(model))
         if posterior is not None:
             found = GivenPosterior(model, g, posterior)
             self._refuse_imprecise(found.sources)
             return found
         refuse_observed_alone(model, g)
-        self._refuse_imprecise(data_nodes(model))
         refuse_minibatches(model)
         scores = self._score_likelihood()
         if scores is not None and not scores.size:

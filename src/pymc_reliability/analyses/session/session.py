@@ -282,6 +282,7 @@ class Session:
         rng: np.random.Generator | None = None,
         unit: str = Budget.unit,
         within: Problem | None = None,
+        failures: float = 0.0,
     ) -> Estimate:
         """One estimate. Pass equal generators to two calls for common random numbers.
 
@@ -292,7 +293,7 @@ class Session:
         # A surrogate's NaN is at no point where the solver was called.
         traced = limit_state if self.is_learning else self._runtime.traced(limit_state)
         chain_map = self._runtime.chain_map(traced, method.stops_at_nan)
-        budget = replace(self.budget(max_evals), map=chain_map, unit=unit)
+        budget = replace(self.budget(max_evals), map=chain_map, unit=unit, failures=failures)
         if within is not None:
             budget = replace(budget, report=within.report)
         found = solve(rng, traced, method, budget)

@@ -31,6 +31,7 @@ _MOST_GROWTH = 1.5
 # The share of the cap's last evaluations that a large round takes. The rest can sample any region
 # that it comes upon.
 _LAST_ROUND_SHARE = 0.85
+_MOST_DRAWS_BY_FAILURE = 4
 
 
 class Density(Protocol):
@@ -249,6 +250,10 @@ class ImportanceSampler:
             return max(min(guess, 2 * seen), self.proposal.least_round)
         sample = self.pooled()
         wanted = more_samples(done, sample.cov, target_cov)
+        # Where weights are uneven, failures beyond those that the target needs would cost too much.
+        affordable = _MOST_DRAWS_BY_FAILURE * self.budget.failures
+        ample = min(done * self.budget.failures / max(sample.ess, 1.0), affordable)
+        wanted = max(wanted, (ample - done) * (ample > 1.1 * done))
         return wanted or (0 if self.proposal.is_sound(sample) else done)
 
     @property

@@ -13,6 +13,7 @@ from pymc_reliability.analyses.calibration.laws.among_draws import DrawsLaw
 from pymc_reliability.analyses.calibration.laws.bridge import GROUPS, Bridge, WeightedDraws
 from pymc_reliability.analyses.calibration.laws.draw_error import concentration
 from pymc_reliability.analyses.calibration.laws.picking import Atoms
+from pymc_reliability.analyses.calibration.laws.weighted import with_doubts_of_fit
 from pymc_reliability.core.arrays import TINY, Array, effective_size, resample
 from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
 from pymc_reliability.core.doubt import with_sampling_error
@@ -207,9 +208,7 @@ class BridgedLaw(DrawsLaw):
             unseen = rng.beta(1.0, count, POSTERIOR_DRAWS) ** rng.uniform(1, 3, POSTERIOR_DRAWS)
             draws = np.maximum(estimate.posterior, unseen)
             estimate = replace(estimate, pf=upper_bound(draws), posterior=draws)
-        for doubt in self._doubts:
-            estimate = estimate.doubted(doubt)
-        return super().concluded(rng, estimate, budget)
+        return super().concluded(rng, with_doubts_of_fit(rng, estimate, self._doubts), budget)
 
     def _with_error(self, rng: np.random.Generator, estimate: Estimate, budget: Budget) -> Estimate:
         effective, draw_cov = self._error(estimate.sample)

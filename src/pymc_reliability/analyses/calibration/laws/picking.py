@@ -91,8 +91,7 @@ def _main_ways(aim: Aim) -> Array:
     """The few directions that hold most of the design points' first-order probability."""
     shares = special.softmax([special.log_ndtr(-point.beta) for point in aim.points])
     ways = np.array([point.direction for point in aim.points]) * np.sqrt(shares)[:, None]
-    # To move along a discrete input would undo the state that a sampler has picked.
-    ways[:, list(aim.discrete_columns)] = 0.0
+    ways[:, list(aim.fixed_columns)] = 0.0
     _, sizes, rows = np.linalg.svd(ways, full_matrices=False)
     return np.asarray(rows[sizes > 0.1 * sizes[0]][:_MOST_AXES])
 

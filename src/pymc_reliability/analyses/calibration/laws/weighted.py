@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from pymc_reliability.analyses.calibration.coordinates.whitening import Whitening
 from pymc_reliability.core.arrays import Array, effective_size, unit
 from pymc_reliability.core.budget import Budget
-from pymc_reliability.core.doubt import with_sampling_error
+from pymc_reliability.core.doubt import DECADES_OF_DOUBT, with_sampling_error
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.input_law import InputLaw
+from pymc_reliability.core.posterior import POSTERIOR_DRAWS
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.estimators.levels.kernels import KERNELS, WeightedKernel
 
 type LogDensity = Callable[[Array], Array]
 
@@ -41,6 +42,18 @@ def _log_ratios(whitening: Whitening, log_density: LogDensity, z: Array, modes: 
 def _bulk(rng: np.random.Generator, whitening: Whitening, density: LogDensity, size: int) -> Array:
     modes = rng.choice(len(whitening.shares), size, p=whitening.shares)
     return _log_ratios(whitening, density, rng.standard_normal((size, whitening.size)), modes)
+
+
+def with_doubts_of_fit(
+    rng: np.random.Generator, estimate: Estimate, doubts: Sequence[StatusWarning]
+) -> Estimate:
+    """A fit that misses part of the posterior can make pf too high as well as too low."""
+    for doubt in doubts:
+        decades = rng.triangular(
+            -DECADES_OF_DOUBT, DECADES_OF_DOUBT, DECADES_OF_DOUBT, POSTERIOR_DRAWS
+        )
+        estimate = estimate.doubted(doubt, np.minimum(estimate.pf * 10**decades, 1.0))
+    return estimate
 
 
 class Trial(NamedTuple):
@@ -145,15 +158,18 @@ class WeightedLaw(InputLaw):
         return _log_ratios(self.whitening, self.log_density, z, modes) - self.evidence.value
 
     def draw(self, rng: np.random.Generator, size: int, dim: int) -> Array:
-        """The fit's own draws, which a few moves part from each other."""
-        z, modes = self.whitening.located(self.draws[rng.integers(len(self.draws), size=size)])
-        u = self.whitening.with_scores(rng.standard_normal((size, dim)), z)
-        u, kernel = self.whitening.in_modes(rng, u, modes), KERNELS["conditional_sampling"]
-        for width in (1.0, 0.5):
-            moved = np.empty_like(u)
-            WeightedKernel(kernel, self).propose(rng, u, np.array([width]), moved)
-            u = moved
-        return u
+        """The fit's own draws, most of which a Metropolis step swaps for independent ones."""
+        rows, fresh = rng.integers(len(self.draws), size=size), rng.standard_normal((size, dim))
+        z, modes = self.whitening.located(self.draws[rows])
+        u = self.whitening.in_modes(rng, self.whitening.with_scores(fresh, z), modes)
+        gain = self.log_weights(fresh) - self._log_weights_of_draws[rows]
+        return np.where((gain > -rng.standard_exponential(size))[:, None], fresh, u)
+
+    @cached_property
+    def _log_weights_of_draws(self) -> Array:
+        thetas, rows = np.unique(self.draws, axis=0, return_inverse=True)
+        logs = _log_ratios(self.whitening, self.log_density, *self.whitening.located(thetas))
+        return np.asarray(logs[rows.ravel()] - self.evidence.value)
 
     def uneven_directions(self, dim: int) -> Array:
         size = self.whitening.size
@@ -169,6 +185,4 @@ class WeightedLaw(InputLaw):
                 # Uneven weights move the likeliest failures away from the design points.
                 design_points=estimate.design_points if self.is_even else (),
             )
-        for doubt in self.doubts:
-            estimate = estimate.doubted(doubt)
-        return estimate
+        return with_doubts_of_fit(rng, estimate, self.doubts)

@@ -34,6 +34,9 @@ _BODY_SHARES, _SHARES, _EVEN_NODES = ndtr(np.arange(-2, 3.6, 0.15)), 0.8 ** np.a
 _MOST_ATOMS, _MOST_FAILURES = 100, 3000
 # A stage may take this many times its even share of the cap, since most take far less.
 _OVERRUN = 1.5
+# Between levels the tail rests on a part of a stage's failures, so it asks for this many times
+# those that plain draws would need for the target.
+_MORE_FAILURES = 4.0
 
 
 class _Stage(NamedTuple):
@@ -90,6 +93,7 @@ def tail_in_stages(
     """The falling curve of ``family``, whose member at y fails where the value is at most -y."""
     rng, problem = session.rng, Problem(family.at(0.0), budget.max_evals, budget.report)
     stages, warnings = [_body(rng, problem, family.name)], list[StatusWarning]()
+    failures = 0.0 if session.is_rough else _MORE_FAILURES / (budget.target_cov or 1) ** 2
     while (pf := stages[-1].estimate.pf) * _LAST_SHARE > p_min:
         ahead = max(np.log(p_min / _LAST_SHARE / pf) / np.log(_NEXT_SHARE), 0.0) + 0.7
         share = problem.remaining * min((1 if budget.fill else _OVERRUN) / ahead, 1.0)
@@ -97,7 +101,7 @@ def tail_in_stages(
         if cap > problem.remaining:
             warnings.append(_cut_short(family, stages[-1], None))
             break
-        estimate = session.solve(family.at(-level), cap, within=problem)
+        estimate = session.solve(family.at(-level), cap, within=problem, failures=failures)
         if not len(estimate.sample):
             warnings.append(_cut_short(family, stages[-1], estimate))
             break
