@@ -298,8 +298,8 @@ class Session:
             budget = replace(budget, report=within.report)
         found = solve(rng, traced, method, budget)
         if isinstance(limit_state, GraphLimitState):
-            failures = [*found.sample.u[-1:], *(point.u for point in found.design_points[:1])]
-            limit_state.report_to(self._watch, failures[:1])
+            rows = [*found.sample.u[-1:], *(point.u for point in found.design_points[:1])]
+            limit_state.report_to(self._watch, rows[:1])
         if self.is_learning:
             self.rests_on(Target(limit_state).estimated_as(self.rng, found))
         return found

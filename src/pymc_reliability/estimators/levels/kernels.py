@@ -4,7 +4,7 @@ A kernel proposes reversibly with respect to the standard normal law. The target
 to judge the rest of its density: an indicator of g, a likelihood, or both.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -88,6 +88,8 @@ class WeightedKernel:
 
     kernel: Kernel
     law: InputLaw
+    # A step mostly starts where the last began or ended, and a likelihood can be costly.
+    _latest: dict[bytes, float] = field(default_factory=dict, init=False, compare=False)
     may_stand_still = True
 
     @property
@@ -96,10 +98,17 @@ class WeightedKernel:
 
     def propose(self, rng: np.random.Generator, u: Array, width: Array, out: Array) -> None:
         self.kernel.propose(rng, u, width, out)
+        here, there = self._log_weights(u), self.law.log_weights(out)
+        self._latest.clear()
+        self._latest.update(zip(map(np.ndarray.tobytes, [*u, *out]), [*here, *there], strict=True))
         with np.errstate(invalid="ignore"):
-            gain = self.law.log_weights(out) - self.law.log_weights(u)
-        refused = ~(gain > -rng.standard_exponential(len(u)))
+            refused = ~(there - here > -rng.standard_exponential(len(u)))
         out[refused] = u[refused]
+
+    def _log_weights(self, u: Array) -> Array:
+        logs = np.array([self._latest.get(row.tobytes(), np.nan) for row in u])
+        logs[np.isnan(logs)] = self.law.log_weights(u[np.isnan(logs)])
+        return logs
 
 
 def kernel_for(law: InputLaw, kernel: Kernel) -> Kernel:

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.model.core import ValueGradFunction
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import Variable
@@ -89,6 +90,18 @@ def values_at(
     return [np.asarray(each) for each in function(point)]
 
 
+def _log_density(model: pm.Model, variables: Sequence[Variable]) -> Variable:
+    """``model.logp`` would also ask for that of the other variables, and some have none."""
+    own = [*variables, *model.observed_RVs]
+    terms = transformed_conditional_logp(
+        own,
+        rvs_to_values={x: model.rvs_to_values[x] for x in own},
+        rvs_to_transforms={x: model.rvs_to_transforms[x] for x in own},
+    )
+    terms += model.replace_rvs_by_values(model.potentials) if model.potentials else []
+    return pt.add(*(pt.as_tensor(x, allow_xtensor_conversion=True).sum() for x in terms))
+
+
 class UnconstrainedModel:
     """The ``variables`` that must be fitted, as one vector θ.
 
@@ -133,7 +146,7 @@ class UnconstrainedModel:
     def compiled(self) -> ValueGradFunction:
         if not self.is_continuous:
             raise NoGradient
-        log_density = self.model.logp([*self.variables, *data_nodes(self.model)])
+        log_density = _log_density(self.model, self.variables)
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Numba will use object mode")

@@ -28,6 +28,8 @@ _CELL_SIZE = 0.4
 # Picking takes a time in proportion to the cells, so draws are told apart less finely beyond this.
 _MOST_CELLS = 1000
 _MOST_PLANES = 12
+# A design point this much further away than the nearest does not matter.
+_FURTHER = 6.0
 
 
 class Atoms(NamedTuple):
@@ -52,7 +54,7 @@ class _Axes(NamedTuple):
     @classmethod
     def toward(cls, whitening: Whitening, aim: Aim, draws: float, coarseness: float) -> "_Axes":
         rows = _mixed_rows(whitening, aim.directions)
-        if aim.points and len(main := _mixed_rows(whitening, _main_ways(aim))):
+        if _are_half_spaces(aim.points) and len(main := _mixed_rows(whitening, _main_ways(aim))):
             rows = np.vstack([main, _across(whitening, rows, main)])
         rows = rows[:_MOST_AXES]
         parts = whitening.scores(rows)
@@ -77,6 +79,12 @@ def _mixed_rows(whitening: Whitening, directions: Array) -> Array:
     rows = rows[sizes > 1e-6 * sizes[0]]
     turn, parts, _ = np.linalg.svd(whitening.scores(rows), full_matrices=False)
     return np.asarray(turn.T @ rows)[parts > _LEAST_PART]
+
+
+def _are_half_spaces(points: Sequence[DesignPoint]) -> bool:
+    """If not, a row that moved along a tangent plane could leave its region, such as a band."""
+    near = [point for point in points if point.beta < points[0].beta + _FURTHER]
+    return bool(near) and all(point.converged and point.wedge is None for point in near)
 
 
 def _across(whitening: Whitening, rows: Array, main: Array) -> Array:
