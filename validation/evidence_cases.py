@@ -166,8 +166,18 @@ def slope(points, has_readings=True):
         pm.Deterministic("g", limit - (layers @ field).max())
     gain = has_readings * cov[:, hole] @ np.linalg.inv(own + noise**2 * np.eye(12))
     kriged = layers @ (log_mean + gain @ deviations), layers @ (cov - gain @ cov[hole]) @ layers.T
-    highest = (rng.multivariate_normal(*kriged, 500_000).max(axis=1) for _ in range(16))
-    return Case(estimator(model), np.mean([np.mean(each >= limit) for each in highest]))
+    return Case(estimator(model), _any_above(rng, *kriged, limit))
+
+
+def _any_above(rng, mean, cov, limit, draws=500_000):
+    """For a Gaussian vector, from draws in each of which one element is above the limit."""
+    sd = np.sqrt(np.diag(cov))
+    chances = ndtr((mean - limit) / sd)
+    which = rng.choice(len(mean), draws, p=chances / chances.sum())
+    x = rng.multivariate_normal(mean, cov, draws)
+    above = stats.norm.isf(chances[which] * rng.random(draws), mean[which], sd[which])
+    x += ((above - x[np.arange(draws), which]) / sd[which] ** 2)[:, None] * cov[which]
+    return chances.sum() * np.mean(1 / np.maximum(np.sum(x >= limit, axis=1), 1))
 
 
 # By the years in which nothing was found: the chance of having failed by each of these years.

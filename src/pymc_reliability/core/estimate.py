@@ -69,7 +69,8 @@ class DesignPoint:
     ``direction`` is the unit vector into the failure region. A point that has not ``converged``
     is the best that the search reached. One at which several surfaces meet has a ``wedge``. During
     a search, one that needs certain discrete states has them as ``pins``, and the rest is in
-    terms of the continuous inputs. ``weight`` is the mean of the law's weights behind it.
+    terms of the continuous inputs. ``weight`` is the mean of the law's weights behind it. One that
+    ``is_hollow`` has no failure close behind it, so it accounts for none.
     """
 
     u: Array
@@ -79,6 +80,7 @@ class DesignPoint:
     wedge: Wedge | None = None
     pins: Pins = ()
     weight: float = 1.0
+    is_hollow: bool = False
 
     @property
     def as_wedge(self) -> Wedge:

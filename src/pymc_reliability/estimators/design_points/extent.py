@@ -29,6 +29,8 @@ def measured(point: DesignPoint, failure: Array | None) -> Search[DesignPoint]:
             break
     if failure is not None and not shares.any():
         return (yield from _speck(failure))
+    if not (shares.any() or point.converged):
+        return replace(point, is_hollow=True)
     if not (thin := (shares > 0) & (shares < 1)).any():
         return point
     edges = wedge.edges * np.where(thin, shares, 1.0)[:, None]

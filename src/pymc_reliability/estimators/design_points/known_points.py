@@ -74,7 +74,8 @@ class KnownPoints:
         distances = self._distances(point.u, self.states.first_of(point.pins))
         for i in np.flatnonzero(distances < SAME_POINT):
             other = self.points[i]
-            if other.pins == point.pins and point.converged and not other.converged:
+            is_better = point.converged > other.converged or point.is_hollow < other.is_hollow
+            if other.pins == point.pins and is_better:
                 self.points[i], self._u[i], self.masses[i] = point, point.u, mass
             if all(any(set(own) <= set(group) for own in point.pins) for group in other.pins):
                 return 0.0
@@ -95,6 +96,7 @@ class KnownPoints:
             if point.wedge is not None:
                 outside = (point.wedge.distance_outside(u) - _SLACK) / _FAR_OUTSIDE
                 depths[:, i] = np.minimum(depths[:, i], 1 - outside)
+        depths[:, [point.is_hollow for point in points]] = 0.0
         met = np.isfinite(self.states.log_counts(held, [point.pins for point in points]))
         return np.asarray(depths * met)
 
