@@ -82,6 +82,9 @@ INTERVAL = 'pm.Deterministic("g", limit - pm.Normal("x", pmr.Interval("m", -0.5,
 FUZZY = 'pm.Deterministic("g", limit - pm.Normal("x", pmr.Fuzzy("m", [-0.5, 0, 0.5])))'
 PBOX = 'pm.Deterministic("g", limit - pmr.PBox("x", pm.Normal, mu=(-0.5, 0.5), sigma=1))'
 SHIFTED = 'pm.Deterministic("g", limit - pm.Normal("x", pm.Normal("m")))'
+SHIFTED_AND_LOADED = SHIFTED.replace("limit", 'limit - pm.Normal("y")')
+SHIFTED_BY_INTERVAL = SHIFTED.replace("limit", 'limit - pmr.Interval("y", 0, 0.5)')
+MEASURED = 'pm.Normal("seen", pm.modelcontext(None)["m"], 0.02, observed=0.0)'
 SYSTEM = 'pmr.series("g", limit - pm.Normal("x"), 9 - pm.Normal("y"))'
 
 
@@ -98,6 +101,10 @@ SYSTEM = 'pmr.series("g", limit - pm.Normal("x"), 9 - pm.Normal("y"))'
         (SYSTEM, "--verb system_bounds", "system_bounds", norm.sf(3)),
         (SHIFTED, "--posterior draws.nc", "estimate", norm.sf(3)),
         (SHIFTED, "--posterior draws.nc --over m", "pf_posterior", norm.sf(3)),
+        (SHIFTED_AND_LOADED, "--posterior draws.nc --given y --span -1 0", "pf_curve", norm.sf(3)),
+        (SHIFTED, "--posterior draws.nc --p-min 1e-4", "tail_cdf", None),
+        (SHIFTED_BY_INTERVAL, "--posterior draws.nc", "bounds", norm.sf(2.5)),
+        (f"{SHIFTED_BY_INTERVAL}; {MEASURED}", "", "bounds", norm.sf(2.5)),
     ],
 )
 def test_each_verb_is_chosen_and_run(command, line, options, verb, largest):

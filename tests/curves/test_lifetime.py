@@ -64,6 +64,12 @@ def test_tail_of_a_discrete_variable_has_steps():
     assert result["pf"][0] == pytest.approx(float(result["pf"][1]), rel=0.01)
 
 
+def test_the_levels_of_a_default_tail_can_be_plotted():
+    plot = pmr.plot_levels(tail_of(normal, p_min=1e-5))
+    [axes] = plot.viz["figure"].item().axes
+    assert axes.collections[0].get_offsets()[:, 1].min() < 1e-3
+
+
 def test_tail_that_ends_in_an_atom_says_so():
     with pytest.warns(pmr.ReliabilityWarning, match="No value was found beyond x = -3"):
         dt = tail_of(lambda: pm.Deterministic("x", pt.maximum(pm.Normal("u"), -3)))

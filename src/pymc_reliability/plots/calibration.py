@@ -76,7 +76,9 @@ def plot_updating(
 def _belief(dt: xr.DataTree) -> tuple[float, Array, bool]:
     """pf, the draws to show about it, and whether they are those of a calibration."""
     if dt["estimate"]["pf"].ndim:
-        raise InputError("before must hold a single pf, as a result of pmr.estimate does.")
+        raise InputError(
+            "The result and before must each hold a single pf, as a result of pmr.estimate does."
+        )
     by_draw = "calibrated" in dt.children
     draws = dt["calibrated" if by_draw else "posterior"]["pf"].values.ravel()
     return float(dt["estimate"]["pf"]), np.maximum(draws, TINY), by_draw

@@ -30,7 +30,7 @@ def plot_levels(
     Parameters
     ----------
     dt : DataTree
-        A result by subset simulation.
+        A result by subset simulation, or any tail, for which it shows the estimate at each level.
     part : str, optional
         Which estimate of a larger result to show, such as ``"lower"``. By default the last one
         that has levels.
@@ -42,6 +42,8 @@ def plot_levels(
     """
     estimates = estimates_in(check_result(dt))
     parts = [label for label, node in estimates.items() if "levels" in node.children]
+    if not parts and dt.attrs["kind"] == "tail_cdf":
+        return render([_stages(dt)], backend, visuals, plot_collection, **pc_kwargs)
     if not parts:
         raise InputError('This result has no levels. They come from method="subset".')
     if part is None:
@@ -52,6 +54,18 @@ def plot_levels(
     levels = node["levels"].to_dataset()
     panels = [_path(node, levels, dt.attrs["limit_state"], part), *_health(levels)]
     return render(panels, backend, visuals, plot_collection, **pc_kwargs)
+
+
+def _stages(dt: xr.DataTree) -> Panel:
+    nodes = dt["nodes"].to_dataset().sortby("pf")
+    values, pf = nodes["value"].values, nodes["pf"].values
+    reached = [float(node["estimate"]["pf"]) for label, node in estimates_in(dt).items() if label]
+    panel = Panel("threshold", "probability reached", "The estimate at each level", log_y=True)
+    panel.add("run", "line", values, pf, color="C0")
+    if reached:
+        thresholds = np.interp(np.log(reached), np.log(pf), values)
+        panel.add("level", "scatter", thresholds, reached, color="C0", size=16)
+    return panel
 
 
 def _path(node: xr.DataTree, levels: xr.Dataset, g: str, part: str) -> Panel:

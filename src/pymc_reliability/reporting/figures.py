@@ -57,7 +57,7 @@ _PLOTS: dict[Topic, tuple[_Plot, ...]] = {
     ),
     "trust": (
         _Plot("plot_learning", "pf after each round of solver calls, and how each was predicted."),
-        _Plot("plot_levels", "Each run of subset simulation, level by level."),
+        _Plot("plot_levels", "The probability reached, level by level."),
     ),
 }
 # Their own plots already show all that plot_pf would.

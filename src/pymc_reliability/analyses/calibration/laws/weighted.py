@@ -182,6 +182,9 @@ class WeightedLaw(InputLaw):
                 estimate,
                 cov=float(np.hypot(estimate.cov, error)),
                 posterior=with_sampling_error(rng, estimate.posterior, error, 30),
+                # Each sample has parameters of its own, so their draws add no error.
+                statistics=estimate.statistics
+                | {"effective_draws": estimate.sample.ess, "draw_cov": 0.0},
                 # Uneven weights move the likeliest failures away from the design points.
                 design_points=estimate.design_points if self.is_even else (),
             )
