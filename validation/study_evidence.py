@@ -18,13 +18,6 @@ for name, build in cases.CASES.items():
         found.coverage >= LEAST_COVERAGE and found.rmse <= MOST_RMSE,
     )
 
-found = replicate(*cases.fault_tree(by_draw=True), SEEDS)
-targets.check(
-    f"the fault tree by pf_posterior: RMSE {found.rmse:.3f}, coverage {found.coverage:.0%}, "
-    f"{found.warned.sum()} warned, {found.n_evals.mean():,.0f} evaluations",
-    found.coverage >= LEAST_COVERAGE,
-)
-
 for inspections, exact in cases.FATIGUE_PF.items():
     results = [cases.fatigue(inspections, seed) for seed in range(5)]
     pf = np.array([dt["estimate"]["pf"].sel(time=cases.FATIGUE_YEARS) for dt in results])
@@ -46,5 +39,12 @@ for has_readings in (False, True):
 targets.check(
     f"2,000 points take {seconds[1] / seconds[0]:.1f} times as long with readings as without",
     seconds[1] <= 5 * seconds[0],
+)
+
+found = replicate(*cases.fault_tree(by_draw=True), SEEDS)
+targets.check(
+    f"the fault tree by pf_posterior: RMSE {found.rmse:.3f}, coverage {found.coverage:.0%}, "
+    f"{found.warned.sum()} warned, {found.n_evals.mean():,.0f} evaluations",
+    found.coverage >= LEAST_COVERAGE,
 )
 targets.finish()
