@@ -44,8 +44,8 @@ PARTS = {
     "a region's extent": (f"{ESTIMATORS}.design_points.local_search.measured", as_it_is),
     "searches from heavy weights": (f"{PROPOSAL}._explain_heavy", nothing),
     "patches": (f"{PROPOSAL}._patch", nothing),
-    "the narrowing run": (f"{ESTIMATORS}.standard_normal.RegionSurvey.narrowing", lambda *_: None),
-    "the subset run's failures": (f"{ESTIMATORS}.standard_normal.RegionSurvey.learn_from", nothing),
+    "the narrowing run": (f"{ESTIMATORS}.survey.Survey.narrowing", lambda *_: None),
+    "the subset run's failures": (f"{ESTIMATORS}.survey.Survey.learn_from", nothing),
 }
 
 TIGHT = {"max_evals": 10_000, "target_cov": None}
