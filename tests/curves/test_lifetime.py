@@ -70,6 +70,12 @@ def test_the_levels_of_a_default_tail_can_be_plotted():
     assert axes.collections[0].get_offsets()[:, 1].min() < 1e-3
 
 
+def test_a_value_that_is_nearly_always_the_same_has_its_tail():
+    dt = tail_of(lambda: pm.Deterministic("x", pt.minimum(pm.Normal("u"), -4.5)), p_min=1e-9)
+    assert dt.attrs["status"] == "ok"
+    assert float(pmr.integrate(dt, -5.0)["pf"]) == pytest.approx(ndtr(-5), rel=0.2)
+
+
 def test_tail_that_ends_in_an_atom_says_so():
     with pytest.warns(pmr.ReliabilityWarning, match="No value was found beyond x = -3"):
         dt = tail_of(lambda: pm.Deterministic("x", pt.maximum(pm.Normal("u"), -3)))

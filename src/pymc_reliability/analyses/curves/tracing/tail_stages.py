@@ -106,6 +106,9 @@ def tail_in_stages(
             warnings.append(_cut_short(family, stages[-1], estimate))
             break
         stages.append(_Stage.of(rng, level, estimate))
+    # A body of one value may still have a rare branch below it, which only a search can find.
+    if len(stages) == 1 and not np.ptp(stages[0].values):
+        raise _no_tail(family.name)
     estimates = {-stage.level: stage.estimate for stage in stages[1:]}
     warnings[:0] = first_of_each_kind(family, estimates)
     if (worst := max((each.cov for each in estimates.values()), default=0.0)) > cov_limit:
@@ -127,14 +130,18 @@ def _body(rng: np.random.Generator, problem: Problem, name: str) -> _Stage:
     problem.stage, size = "sampling", int(min(_BODY_DRAWS, max(problem.remaining / 8, 2)))
     u, rows = problem.law.draw(rng, size, problem.dim), np.arange(size)
     values = problem(u)
-    if not np.isfinite(values).any() or (values == values[0]).all():
-        raise InputError(
-            f"Every sample of '{name}' had the same value, so there is no tail to follow. Use "
-            "pmr.estimate on a margin that varies."
-        )
+    if not np.isfinite(values).any():
+        raise _no_tail(name)
     sample = FailureSample(u[:, :0], values, np.full(size, 1 / size), rows, 0 * rows, size)
     return _Stage.of(
         rng, np.inf, Estimate(MonteCarlo.name, 1.0, 0.0, size, np.ones(POSTERIOR_DRAWS), sample)
+    )
+
+
+def _no_tail(name: str) -> InputError:
+    return InputError(
+        f"Every sample of '{name}' had the same value, so there is no tail to follow. Use "
+        "pmr.estimate on a margin that varies."
     )
 
 
