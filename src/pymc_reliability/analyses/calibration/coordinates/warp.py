@@ -30,14 +30,15 @@ _LEAST_BEND = 0.02
 
 def _interpolated(z: Array, knots: Array, values: Array, slopes: bool = False) -> Array:
     """Piecewise linear in each column of ``z``, by the same row of the other two."""
-    result = np.empty(z.shape)
-    for j, (own, heights) in enumerate(zip(knots, values, strict=True)):
-        piece = np.clip(np.searchsorted(own, z[..., j]) - 1, 0, len(own) - 2)
-        slope = (np.diff(heights) / np.diff(own))[piece]
-        # From the inner end of its piece, since the outermost pieces are very long.
-        start = piece + (own[piece] < 0)
-        result[..., j] = slope if slopes else heights[start] + slope * (z[..., j] - own[start])
-    return result
+    pieces = [own[1:-1].searchsorted(column) for own, column in zip(knots, z.T, strict=True)]
+    piece = np.transpose(pieces) + knots.shape[1] * np.arange(len(knots))
+    knots, values = knots.ravel(), values.ravel()
+    slope = (values[piece + 1] - values[piece]) / (knots[piece + 1] - knots[piece])
+    if slopes:
+        return np.asarray(slope)
+    # From the inner end of its piece, since the outermost pieces are very long.
+    start = piece + (knots[piece] < 0)
+    return np.asarray(values[start] + slope * (z - knots[start]))
 
 
 class PiecewiseLinearOp(ArrayOp):
