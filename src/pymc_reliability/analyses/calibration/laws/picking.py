@@ -68,6 +68,23 @@ class _Axes(NamedTuple):
         sd = np.maximum(sd, bandwidth)
         return cls(rows, parts, sd, others * (~alone / sd**2)[:, None])
 
+    def narrowed(self, whitening: Whitening, atoms: Atoms, aim: Aim) -> "_Axes":
+        """Far out in a funnel the draws spread wider than any proposal, so they are pulled in.
+
+        That is free along an axis of the parameters alone that lies across the way to failure.
+        """
+        if not (_are_half_spaces(aim.points) and len(self.sd)):
+            return self
+        point = aim.points[0]
+        [way] = whitening.scores(point.direction[None])
+        others = np.sqrt(max(1 - way @ way, _FINEST**2))
+        logs = special.log_ndtr((atoms.z @ way - point.beta) / others)
+        shares = special.softmax(logs + np.log(np.maximum(atoms.masses, TINY)))
+        spread = np.sqrt(shares @ (atoms.z @ self.parts.T) ** 2)
+        is_free = ~self.shifts.any(axis=1) & (np.abs(self.parts @ way) < _LEAST_PART)
+        factors = np.where(is_free, np.maximum(spread, 1.0), 1.0)
+        return self._replace(parts=self.parts / factors[:, None])
+
 
 def _mixed_rows(whitening: Whitening, directions: Array) -> Array:
     """Orthonormal rows in their span, whose parts in the parameters are orthogonal and fall."""
@@ -117,6 +134,7 @@ class Picker:
             self.axes = axes = _Axes.toward(
                 whitening, aim, effective_size(atoms.masses), coarseness
             )
+            self.axes = axes = axes.narrowed(whitening, atoms, aim)
             self._places = atoms.z @ axes.parts.T / axes.sd
             size = _CELL_SIZE * np.sqrt(coarseness)
             keys = np.column_stack([atoms.modes, np.round(self._places / size)])
