@@ -13,6 +13,7 @@ from pymc_reliability.analyses.calibration.data.likelihood import ScoreLikelihoo
 from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     Calibration,
     chain_efficiency,
+    names_of,
 )
 from pymc_reliability.analyses.calibration.draws.draw_space import DrawSpace
 from pymc_reliability.analyses.calibration.draws.matching import calibration_group, match
@@ -96,7 +97,7 @@ class GivenData(Evidence):
             f"{about} The likelihood was evaluated {fit.n_evals:,} times, apart from n_evals."
         )
         if fixed := observed_under(self._model, [self._g]):
-            names = ", ".join(x.name for x in fixed)
+            names = names_of(list(fixed))
             notes.append(
                 f"{self._g.name or 'g'} depends on {names}, which stood at the observed values."
             )
@@ -124,7 +125,7 @@ class UninformativeData(Evidence):
 
 
 def _given(data: Sequence[Variable]) -> str:
-    return f"given the data ({', '.join(x.name for x in data)})"
+    return f"given the data ({names_of(data)})"
 
 
 def among_draws(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from pytensor.graph import Variable
@@ -92,7 +93,7 @@ class Fit(ABC):
         """The cheaper ones first."""
         if (curved := self.by_curvature()) is not None:
             yield self._whitening(curved)
-        yield self._by_draws()
+        yield self._by_draws
         [(frame, _), *others] = self.modes()
         if others or frame.size > _MOST_SLICES:
             return
@@ -101,6 +102,7 @@ class Fit(ABC):
         if is_upright and (sliced := WarpedFrame.of_slices(self.draws, self.log_density)):
             yield self._whitening([sliced])
 
+    @cached_property
     def _by_draws(self) -> Whitening:
         """A search in coordinates with too light a tail would look too near the centre."""
         frames = [frame for frame, _ in self.modes()]
@@ -125,6 +127,6 @@ class Fit(ABC):
         if best.serves and (best.is_even or self.evidence.error < _MOST_EVIDENCE_ERROR):
             fitted = self.log_density, self.evidence, best.is_even, self.draws, self.doubts
             return best.whitening, WeightedLaw(best.whitening, *fitted)
-        whitening = self._by_draws()
+        whitening = self._by_draws
         ladders = Ladders(whitening, self.bridge(rng), self.light)
         return whitening, BridgedLaw(ladders, self.evidence.error, self.doubts)

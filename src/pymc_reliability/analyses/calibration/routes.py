@@ -17,6 +17,7 @@ from pymc_reliability.analyses.calibration.data.likelihood import (
 )
 from pymc_reliability.analyses.calibration.draws.calibration_draws import (
     Calibration,
+    names_of,
     read_calibration,
 )
 from pymc_reliability.analyses.calibration.evidence import (
@@ -58,10 +59,10 @@ def refuse_upstream(sources: Sequence[Variable], varied: Sequence[Variable], wha
     """Each value of something that the evidence rests on would have a posterior of its own."""
     upstream = set(ancestors(sources))
     if above := [x for x in varied if x in upstream]:
-        names = ", ".join(str(x.name) for x in sources if not set(ancestors([x])).isdisjoint(above))
+        below = [x for x in sources if not set(ancestors([x])).isdisjoint(above)]
         raise InputError(
-            f"The calibration or the data ({names}) rest on the {what} "
-            f"({', '.join(str(x.name) for x in above)}), so each of its values would have a "
+            f"The calibration or the data ({names_of(below)}) rest on the {what} "
+            f"({names_of(above)}), so each of its values would have a "
             "posterior of its own. Give it a prior, use a separate variable for the data, or fix "
             "it with pm.do and estimate pf at each value of interest."
         )

@@ -25,7 +25,7 @@ _SAMPLER_MARKS = ("inference_library", "modeling_interface")
 
 
 def names_of(variables: Sequence[Variable]) -> str:
-    return ", ".join(x.name for x in variables)
+    return ", ".join(str(x.name) for x in variables)
 
 
 @dataclass(frozen=True)

@@ -130,10 +130,9 @@ class Picker:
     def __init__(self, whitening: Whitening, atoms: Atoms, aim: Aim | None = None) -> None:
         self.whitening, self.atoms, self._lot = whitening, atoms, whitening.columns
         aim = aim or Aim(np.empty((0, self._lot + 1)))
+        draws = effective_size(atoms.masses)
         for coarseness in 1.5 ** np.arange(8):
-            self.axes = axes = _Axes.toward(
-                whitening, aim, effective_size(atoms.masses), coarseness
-            )
+            axes = _Axes.toward(whitening, aim, draws, coarseness)
             self.axes = axes = axes.narrowed(whitening, atoms, aim)
             self._places = atoms.z @ axes.parts.T / axes.sd
             size = _CELL_SIZE * np.sqrt(coarseness)
