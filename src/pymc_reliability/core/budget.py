@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -64,6 +64,29 @@ class Budget:
             "target_cov."
         )
         return (StatusWarning("max_evals", message),)
+
+
+class Counter(Protocol):
+    """A problem or a session. Each evaluation reaches the session's count exactly once."""
+
+    @property
+    def n_evals(self) -> int: ...
+
+
+class Allowance:
+    """What a stage of work may add to a count, from now on. With a ``size`` of None, anything."""
+
+    def __init__(self, counter: Counter, size: float | None) -> None:
+        self._counter, self._start = counter, counter.n_evals
+        self.size = np.inf if size is None else size
+
+    @property
+    def used(self) -> int:
+        return self._counter.n_evals - self._start
+
+    @property
+    def left(self) -> float:
+        return self.size - self.used
 
 
 def more_samples(

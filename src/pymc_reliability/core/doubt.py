@@ -42,6 +42,18 @@ def widened(rng: np.random.Generator, draws: Array, pf: float, doubts: Sequence[
     return draws
 
 
+def raised_by_doubt(log_pf: Array, lots: Array, ceiling: float | None = None) -> Array:
+    """Draws with positive ``lots``, which are uniform on ±1, rise evenly up to any ``ceiling``."""
+    reach = DECADES_OF_DOUBT * np.log(10) if ceiling is None else np.log(ceiling) - log_pf
+    return np.asarray(log_pf + np.maximum(lots, 0) * np.maximum(reach, 0))
+
+
+def with_long_tails(log_pf: Array, lots: Array, decades: Array) -> Array:
+    """By ``lots`` that are uniform on ±1, a tenth of the draws on each side spread over decades."""
+    depth = np.maximum(np.abs(lots) - 0.8, 0) / 0.2
+    return np.asarray(log_pf + np.sign(lots) * depth * decades * np.log(10))
+
+
 def spread_of_few_samples(cov: float, ess: float) -> float:
     """The c.o.v. to assume where a reweighted estimate rests on a few failures."""
     return max(2 * cov, 2 / np.sqrt(ess))

@@ -10,12 +10,9 @@ from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.posterior import posterior_around
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.status import StatusWarning
-from pymc_reliability.estimators.design_points.finder import (
-    EVALS_PER_INPUT,
-    FailureFinder,
-    SearchBudgets,
-)
+from pymc_reliability.estimators.design_points.finder import FailureFinder
 from pymc_reliability.estimators.design_points.regions import RegionSearch
+from pymc_reliability.estimators.stage_sizes import EVALS_PER_INPUT, StageSizes
 from pymc_reliability.estimators.weighting.region_mixture import RegionMixture
 
 # What a probe takes, and the least with which it is worth making.
@@ -38,10 +35,8 @@ def _small_search(
     """The first steps of ``auto``, and the evaluations that they leave for draws."""
     usual = min(evals, PROBE_EVALS)
     draws = 0.15 * usual
-    budgets = SearchBudgets(
-        0.4 * usual, 0.15 * evals, evals - 0.75 * usual, 0.35 * evals, reserve=draws
-    )
-    return FailureFinder(rng, problem.view(problem.limit_state, evals), budgets), draws
+    sizes = StageSizes(0.4 * usual, 0.15 * evals, evals - 0.75 * usual, 0.35 * evals, reserve=draws)
+    return FailureFinder(rng, problem.view(problem.limit_state, evals), sizes), draws
 
 
 def aim_roughly(rng: np.random.Generator, problem: Problem, budget: Budget) -> None:

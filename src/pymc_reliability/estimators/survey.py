@@ -1,38 +1,29 @@
 """The first search for failure, and what it tells the stages that follow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
+from pymc_reliability.core.budget import Allowance, Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.design_points.exploration import Batch
 from pymc_reliability.estimators.design_points.finder import (
-    EVALS_PER_INPUT,
     FailureFinder,
-    SearchBudgets,
 )
 from pymc_reliability.estimators.design_points.regions import RegionSearch
 from pymc_reliability.estimators.levels.planning import RunKind
 from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.probe import against_exploration
+from pymc_reliability.estimators.stage_sizes import EXPLORED_NUMBERS, StageSizes
 from pymc_reliability.estimators.susi.robust import narrowing_runs
 from pymc_reliability.estimators.weighting.region_proposal import RegionProposal
 
-# What a run to the default target takes, and the size for which the stages' shares were chosen.
-_TYPICAL_EVALS = 10_000
-# Widened draws where the cap is ample: for a cheap g, and for one that runs a solver or a loop.
-_AMPLE_EXPLORING = {True: 4000, False: 2500}
-# They hold no more numbers than this, or twice as many where that leaves few.
-_EXPLORED_NUMBERS = 2**22
-# Boxes for interval arithmetic, at most.
-_ENCLOSURES = 5000
 # If so many widened draws fail, all in known regions, another as large has a chance of 1 in 250.
 _CONVINCING_FAILURES = 8
 # A pf of this many times the design points' own lies where the search never went.
@@ -49,52 +40,14 @@ class CheckDesign(NamedTuple):
     eval_budget: float
 
 
-@dataclass(frozen=True)
-class StageBudgets:
-    """Rows of g allowed for each stage before the final sampling."""
-
-    search: SearchBudgets
-    checking: float
-    round: int
-    adapting: float
-
-    @classmethod
-    def within(cls, problem: Problem, budget: Budget) -> "StageBudgets":
-        """The search's limits add up to more than the cap, since few problems reach several."""
-        cap, hints = problem.remaining, problem.limit_state.hints
-        # With a target to stop at, preparation is sized for a typical run and not for the cap.
-        typical = cap
-        if budget.target_cov is not None:
-            typical = min(cap, _TYPICAL_EVALS * max(1, DEFAULT_TARGET_COV / budget.target_cov))
-        typical = min(typical, np.sqrt(_TYPICAL_EVALS * typical))
-        ample = min(_AMPLE_EXPLORING[hints.cheap], _EXPLORED_NUMBERS / problem.dim, 0.05 * cap)
-        exploring = max(min(0.07 * typical, max(2 * _EXPLORED_NUMBERS / problem.dim, 150)), ample)
-        # A costly g gets what some dozens of searches and a sweep of its states would take.
-        frugal = 0.36 * typical + 60 * problem.gradient_cost + 3 * len(hints.states.chance)
-        search = SearchBudgets(
-            exploring=exploring,
-            following=0.2 * cap,
-            reducing=min(0.4 * cap, exploring + EVALS_PER_INPUT * problem.dim + 600),
-            searching=np.clip(np.inf if hints.cheap else frugal, 0.2 * cap, 0.36 * cap),
-            enclosing=min(_ENCLOSURES, 0.1 * cap),
-            reserve=0.2 * cap,
-        )
-        return cls(
-            search,
-            checking=0.12 * typical,
-            round=max(int(0.06 * typical), 4),
-            adapting=0.19 * typical,
-        )
-
-
 class Survey:
     """Exploration by widened draws, then a search for the design point of each region."""
 
     def __init__(
         self, rng: np.random.Generator, problem: Problem, budget: Budget, use_states: bool = True
     ) -> None:
-        self.rng, self.stages = rng, StageBudgets.within(problem, budget)
-        self.finder = FailureFinder(rng, problem, self.stages.search, use_states)
+        self.rng, self.stages = rng, StageSizes.within(problem, budget)
+        self.finder = FailureFinder(rng, problem, self.stages, use_states)
         self._before_sampling = self.search.first_order_pf
         self._problem, self._budget = problem, budget
         self._aim()
@@ -173,14 +126,14 @@ class Survey:
 
     def look_further(self, evaluations: float) -> None:
         """Search on, with about so many evaluations at most."""
-        exploration, last_eval = self.finder.exploration, self.finder.problem.n_evals + evaluations
+        exploration, allowance = self.finder.exploration, Allowance(self._problem, evaluations)
         # A short ladder of scales is rough, and a design point tells where failures are common.
         nearest = min((p.beta for p in self.search.points if p.wedge is None), default=0.0)
         exploration.scale = max(exploration.scale, nearest / 1.2)
         # More draws settle nothing where many have failed already.
         while len(exploration.failed_draws) < _CONVINCING_FAILURES:
-            room = 4 * _EXPLORED_NUMBERS / exploration.problem.dim - len(exploration.g)
-            size = min(len(exploration.g), last_eval - self.finder.problem.n_evals, room)
+            room = 4 * EXPLORED_NUMBERS / exploration.problem.dim - len(exploration.g)
+            size = min(len(exploration.g), allowance.left, room)
             if size < len(exploration.g) / 4:
                 break
             exploration.spread(size)

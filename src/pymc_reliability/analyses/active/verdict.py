@@ -10,7 +10,7 @@ from scipy import stats
 
 from pymc_reliability.analyses.active.learner import Learner, Pursuit
 from pymc_reliability.core.arrays import TINY, Array
-from pymc_reliability.core.doubt import DECADES_OF_DOUBT
+from pymc_reliability.core.doubt import raised_by_doubt, with_long_tails
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.results.tree import Groups, estimate_group, posterior_group
@@ -103,7 +103,7 @@ class Verdict:
     def widened(self, rng: np.random.Generator, draws: Array, pf: Array) -> Array:
         """``draws`` has a column for each of ``pf``. Each row keeps its order, as a curve must."""
         # Every call gives the same errors to the same draws, so parts of a result stay in step.
-        levels, doubts = (
+        levels, lots = (
             rng.integers(len(_LEVELS), size=len(draws)),
             rng.uniform(-1, 1, (len(draws), 1)),
         )
@@ -114,11 +114,9 @@ class Verdict:
         logs = np.log(np.maximum(draws, TINY)) + np.array(table)[levels]
         cov = np.where(self.met_failure, self.cov_at(pf), np.inf)
         decades = np.where(cov > _LOST_COV, np.minimum(_DECADES_PER_COV * cov, _MOST_DECADES), 0)
-        logs += np.sign(doubts) * np.maximum(np.abs(doubts) - 0.8, 0) / 0.2 * decades * np.log(10)
-        if not self.met_failure:
-            logs += np.maximum(doubts, 0) * np.maximum(np.log(_LARGEST_UNSEEN) - logs, 0)
-        elif not self.is_confirmed:
-            logs += np.maximum(doubts, 0) * DECADES_OF_DOUBT * np.log(10)
+        logs = with_long_tails(logs, lots, decades)
+        if not self.is_confirmed:
+            logs = raised_by_doubt(logs, lots, None if self.met_failure else _LARGEST_UNSEEN)
         found = np.where(draws > TINY, np.exp(np.minimum(logs, 0.0)), draws)
         ranks = np.argsort(np.argsort(draws, axis=1, kind="stable"), axis=1)
         return np.take_along_axis(np.sort(found, axis=1), ranks, axis=1)

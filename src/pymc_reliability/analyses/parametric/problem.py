@@ -25,7 +25,7 @@ from pymc_reliability.analyses.reweighting.densities import densities
 from pymc_reliability.analyses.reweighting.reweighted import Reweighted
 from pymc_reliability.analyses.session.session import Session
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.budget import DEFAULT_TARGET_COV
+from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Allowance
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import OverRanges
 from pymc_reliability.errors import InputError
@@ -52,7 +52,7 @@ class ParametricProblem:
         self.densities = densities(session.model, [g], self.hyper.nodes)
         if max_evals is None and session.fill:
             max_evals = session.method.default_cap
-        self._last_eval = None if max_evals is None else session.n_evals + max_evals
+        self._allowance = Allowance(session, max_evals)
 
     @property
     def draws_samples(self) -> bool:
@@ -89,7 +89,7 @@ class ParametricProblem:
 
     @property
     def left(self) -> float:
-        return np.inf if self._last_eval is None else self._last_eval - self.session.n_evals
+        return self._allowance.left
 
     def given(self, thetas: Array) -> list[Array]:
         return split_columns(thetas, self.function.placeholders)

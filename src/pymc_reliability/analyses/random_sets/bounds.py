@@ -12,7 +12,7 @@ from pymc_reliability.analyses.random_sets.bound_pair import (
     box_statistics,
     report_unresolved,
 )
-from pymc_reliability.analyses.random_sets.box_budget import TRIAL_BOXES, BoxBudget
+from pymc_reliability.analyses.random_sets.box_costs import TRIAL_BOXES, BoxCosts
 from pymc_reliability.analyses.random_sets.enumeration import enumerated_pair
 from pymc_reliability.analyses.random_sets.exceedance import exceedance_curves, reserved_for_curves
 from pymc_reliability.analyses.random_sets.images.options import ImageOptions, explain
@@ -44,7 +44,7 @@ def random_set_pair(
     # 1. Each row of standard normals picks a focal box (eq. 12).
     function = focal_function(session.model, g, session.backend, session.evidence.coordinates)
     # 2. A box's image is the least and the greatest g over it (eq. 6).
-    boxes = BoxBudget(session, function, options.bounder(function), max_evals)
+    boxes = BoxCosts(session, function, options.bounder(function), max_evals)
     boxes.check_declarations()
     sets = _joint_sets(session, function)
     if sets is None or sets.count > TRIAL_BOXES:
@@ -83,8 +83,8 @@ def _joint_sets(session: Session, function: FocalFunction) -> JointSets | None:
     return None if masses is None else JointSets(masses)
 
 
-def _sampled_pair(boxes: BoxBudget, reserved_evals: float) -> BoundPair:
-    half, rng = (boxes.left - reserved_evals) / 2, boxes.rng.spawn(1)[0]
+def _sampled_pair(boxes: BoxCosts, reserved_evals: float) -> BoundPair:
+    half, rng = (boxes.allowance.left - reserved_evals) / 2, boxes.rng.spawn(1)[0]
     if not boxes.function.width:  # every box is a point
         least, cap = boxes.limit_state(LEAST, 2 * half, 1)
         greatest = least
@@ -101,7 +101,7 @@ def _sampled_pair(boxes: BoxBudget, reserved_evals: float) -> BoundPair:
     else:  # eq. 11, with common random numbers so that close bounds do not cross by chance
         least, cap = boxes.limit_state(LEAST, half)
         upper = boxes.solve(least, cap, copy.deepcopy(rng))
-        greatest, cap = boxes.limit_state(GREATEST, boxes.left - reserved_evals)
+        greatest, cap = boxes.limit_state(GREATEST, boxes.allowance.left - reserved_evals)
         lower = boxes.solve(greatest, cap, rng)
 
     sides = (greatest, least)

@@ -10,7 +10,7 @@ from pymc_reliability.analyses.random_sets.bound_pair import (
     box_statistics,
     report_unresolved,
 )
-from pymc_reliability.analyses.random_sets.box_budget import BoxBudget
+from pymc_reliability.analyses.random_sets.box_costs import BoxCosts
 from pymc_reliability.analyses.random_sets.images.range_bounding import (
     GREATEST,
     LEAST,
@@ -76,8 +76,8 @@ def undefined_in_box(where: str) -> UndefinedLimitState:
     )
 
 
-def enumerated_pair(boxes: BoxBudget, sets: JointSets) -> BoundPair:
-    found = enumerate_bounds(boxes.bounder, sets, boxes.left, boxes.session.charge)
+def enumerated_pair(boxes: BoxCosts, sets: JointSets) -> BoundPair:
+    found = enumerate_bounds(boxes.bounder, sets, boxes.allowance.left, boxes.session.charge)
     nothing = FailureSample.empty(boxes.function.dim)
     lower, upper = (
         Estimate("enumeration", float(pf), 0.0, int(n), np.full(POSTERIOR_DRAWS, pf), nothing)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_reliability.analyses.random_sets.box_budget import BoxBudget
+from pymc_reliability.analyses.random_sets.box_costs import BoxCosts
 from pymc_reliability.analyses.random_sets.images.options import calls_solver
 from pymc_reliability.analyses.random_sets.images.range_bounding import (
     GREATEST,
@@ -38,12 +38,12 @@ class ExceedanceCurves(NamedTuple):
     exact: bool
 
 
-def reserved_for_curves(boxes: BoxBudget) -> float:
-    return min(_CAP_SHARE * boxes.cap, _MOST_BOXES * boxes.cost_of_both)
+def reserved_for_curves(boxes: BoxCosts) -> float:
+    return min(_CAP_SHARE * boxes.allowance.size, _MOST_BOXES * boxes.cost_of_both)
 
 
 def exceedance_curves(
-    boxes: BoxBudget, estimates: Sequence[Estimate], enumerated: JointSets | None
+    boxes: BoxCosts, estimates: Sequence[Estimate], enumerated: JointSets | None
 ) -> ExceedanceCurves | None:
     """From all of a few ``enumerated`` sets, or from boxes drawn on the way to failure."""
     function, each = boxes.function, boxes.cost_of_both
@@ -52,8 +52,12 @@ def exceedance_curves(
         u, weights = map(np.concatenate, zip(*enumerated.batches(function.width), strict=True))
         exact = True
     else:
-        evals = boxes.used / 10 if calls_solver(function) else max(boxes.used / 5, 300 * each)
-        rows = int(min(_MOST_BOXES, min(evals, boxes.left) / each))
+        evals = (
+            boxes.allowance.used / 10
+            if calls_solver(function)
+            else max(boxes.allowance.used / 5, 300 * each)
+        )
+        rows = int(min(_MOST_BOXES, min(evals, boxes.allowance.left) / each))
         if rows < _LEAST_BOXES:
             return None
         u, weights = _towards_failure(boxes.rng, estimates, function.dim, rows)
@@ -61,9 +65,9 @@ def exceedance_curves(
         u, weights = law.placed(u), weights * law.weights(u)
         weights /= weights.sum()
     least = 2 * boxes.bounder.least_cost * len(u)
-    if least > boxes.left:
+    if least > boxes.allowance.left:
         return None
-    eval_budget = min(boxes.left, 1.5 * each * len(u) + 2000 * exact)
+    eval_budget = min(boxes.allowance.left, 1.5 * each * len(u) + 2000 * exact)
     ends, evaluations = box_images(boxes.bounder, u, max(eval_budget, least))
     boxes.session.charge("exceedance curves", evaluations)
     return _tabulated(ends, weights, exact)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.estimators.design_points.regions import RegionSearch
 
 # The boxes needed grow as a power of the number of inputs, and beyond this they are too many.
@@ -33,7 +34,7 @@ def undecided_probability(
     centre fails starts a search. Each enclosure counts as an evaluation.
     """
     problem, dim = search.problem, search.problem.dim
-    problem.stage, last_eval = "enclosing", problem.n_evals + min(evaluations, problem.remaining)
+    problem.stage, allowance = "enclosing", Allowance(problem, min(evaluations, problem.remaining))
     corners = np.array(list(product([0.0, 1.0], repeat=dim)))
     cells = np.array(list(product(range(len(_FIRST_CUTS) - 1), repeat=dim)))
     fresh = np.stack([_FIRST_CUTS[cells], _FIRST_CUTS[cells + 1]], axis=1)
@@ -51,7 +52,7 @@ def undecided_probability(
         masses = _masses(fresh[:, 0], fresh[:, 1])
         slight = masses < _NEGLIGIBLE * search.first_order_pf / len(corners)
         fresh, dropped = fresh[~slight], dropped + masses[slight].sum()
-        if 2 * len(fresh) > last_eval - problem.n_evals:
+        if 2 * len(fresh) > allowance.left:
             return float(dropped + _masses(*np.concatenate([waiting, fresh]).swapaxes(0, 1)).sum())
         if len(fresh):
             problem.charge(len(fresh))

@@ -1,7 +1,6 @@
 """The whole search for failure: explore, find the directions that matter, and search in them."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,21 +18,7 @@ from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.regions import RegionSearch
 from pymc_reliability.estimators.design_points.starts import suggested_starts
 from pymc_reliability.estimators.design_points.subspace import Reduced, Subspace, SubspaceSearch
-
-# What it takes to find a few jumps by their sides alone, for each input.
-EVALS_PER_INPUT = 35
-
-
-class SearchBudgets(NamedTuple):
-    """Evaluations for each stage. All but the first are limits that are seldom reached."""
-
-    exploring: float
-    following: float
-    reducing: float
-    searching: float
-    enclosing: float = 0.0
-    # What must be left for sampling, since the limits add up to more than the cap.
-    reserve: float = 0.0
+from pymc_reliability.estimators.stage_sizes import StageSizes
 
 
 class FailureFinder:
@@ -45,25 +30,25 @@ class FailureFinder:
         self,
         rng: np.random.Generator,
         problem: Problem,
-        budgets: SearchBudgets,
+        sizes: StageSizes,
         use_states: bool = True,
     ) -> None:
         self._law = law = problem.law
         if not law.is_standard_normal:
             problem = problem.following(as_searched(problem.limit_state))
-        self.problem, self._budgets, hints = problem, budgets, problem.limit_state.hints
+        self.problem, self._sizes, hints = problem, sizes, problem.limit_state.hints
         states = hints.states if use_states else NO_STATES
-        self.exploration = Exploration(rng, problem, states).run(budgets.exploring)
+        self.exploration = Exploration(rng, problem, states).run(sizes.exploring)
         common = self.exploration.plain_rate > COMMON_FAILURE
         self._given = [_among_continuous(point, states) for point in hints.design_points]
         self._starts = suggested_starts(
-            self.exploration, budgets.following * (not common), budgets.exploring / 5
+            self.exploration, sizes.following * (not common), sizes.exploring / 5
         )
         # The design points of a system's cut sets are exact as they are, in all of u.
         self._subspace = SubspaceSearch(
             self.exploration,
-            budgets.reducing * (not (self._given or common)),
-            budgets.reserve,
+            sizes.reducing * (not (self._given or common)),
+            sizes.reserve,
             law.uneven_directions(problem.dim),
         )
         self._subspace.update()
@@ -71,10 +56,8 @@ class FailureFinder:
         # A proved bound on the probability of failing outside the known regions.
         self.undecided = 1.0
         enclosable = not len(states) and self.search.g_origin > 0
-        if budgets.enclosing and enclosable and hints.least_within is not None:
-            self.undecided = undecided_probability(
-                self.search, hints.least_within, budgets.enclosing
-            )
+        if sizes.enclosing and enclosable and hints.least_within is not None:
+            self.undecided = undecided_probability(self.search, hints.least_within, sizes.enclosing)
 
     @property
     def space(self) -> Subspace:
@@ -89,9 +72,7 @@ class FailureFinder:
         )
         self._shared = len(self.exploration.batches)
         exploration = self.exploration.seen_through(own, space.own_states, space.coordinates)
-        self.search = RegionSearch(
-            exploration, self._budgets.searching, reserve=self._budgets.reserve
-        )
+        self.search = RegionSearch(exploration, self._sizes.searching, reserve=self._sizes.reserve)
         if len(self._law.uneven_directions(problem.dim)):
             self.search.known.weigh_by(lambda x: self._law.weights(space.point(x)))
         self.search.run(space.coordinates(self._starts), self._given)

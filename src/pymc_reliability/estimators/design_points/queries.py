@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.core.states import States
 
@@ -24,15 +25,16 @@ type Search[R] = Generator[Query, Any, R]
 
 
 def run_together[R](
-    problem: Problem, searches: Sequence[Search[R]], last_eval: float, sign: float = 1.0
+    problem: Problem, searches: Sequence[Search[R]], evaluations: float, sign: float = 1.0
 ) -> list[R | None]:
     """Advance searches on ``sign * g`` in step. One that the budget cuts off gives None."""
+    allowance = Allowance(problem, evaluations)
     results: list[R | None] = [None] * len(searches)
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
     while answers:
         values: dict[int, Query] = {}
         slopes: dict[int, Query] = {}
-        left = min(problem.remaining, last_eval - problem.n_evals)
+        left = min(problem.remaining, allowance.left)
         for i, answer in answers.items():
             try:
                 # Where g is nearly flat, a step overflows, and is then refused as too long.

@@ -126,7 +126,7 @@ class RegionSearch:
         """What each has added, or NaN if the budget cut it off; and whether it converged."""
         before, gains = self.problem.n_evals, np.full(len(searches), np.nan)
         converged = np.zeros(len(searches), dtype=bool)
-        for i, points in enumerate(run_together(self.problem, searches, before + self.left, sign)):
+        for i, points in enumerate(run_together(self.problem, searches, self.left, sign)):
             if points is not None:
                 gains[i] = sum(self.known.add(point) for point in points)
                 converged[i] = bool(points) and points[-1].converged

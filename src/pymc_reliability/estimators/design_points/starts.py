@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.limit_state import Branches, LimitState, as_searched
 from pymc_reliability.core.problem import GRADIENT_COST
@@ -24,15 +25,15 @@ def suggested_starts(
 ) -> Array:
     """Points to descend from. The exploration visits them, and ``draws`` more within branches."""
     problem = exploration.problem
-    hints, last_eval = problem.limit_state.hints, problem.n_evals + eval_budget
+    hints, allowance = problem.limit_state.hints, Allowance(problem, eval_budget)
     problem.stage = "following branches"
     found = [*hints.starts, *_of_modes(exploration, hints.modes, 0.7 * eval_budget)]
     if hints.branches is not None and follow_branches:
-        points, normals = _beyond_branches(exploration, hints.branches, last_eval - problem.n_evals)
+        points, normals = _beyond_branches(exploration, hints.branches, allowance.left)
         _explore_within(exploration, points, normals, draws)
         found += list(points)
     starts = np.reshape(found, (-1, problem.dim))
-    exploration.visit(starts[: int(max(last_eval - problem.n_evals, 0))])
+    exploration.visit(starts[: int(max(allowance.left, 0))])
     return starts
 
 
@@ -41,12 +42,10 @@ def _of_modes(
 ) -> list[Array]:
     """The design point of each mode of a system, found apart so that none hides another."""
     problem, states, starts = exploration.problem, exploration.states, []
-    last_eval, usual = problem.n_evals + eval_budget, states.scores(states.likeliest)
+    allowance, usual = Allowance(problem, eval_budget), states.scores(states.likeliest)
     for mode in modes if problem.dim > len(states) else ():
         search = at_scores(_from_medians(problem.dim - len(states)), states, usual)
-        [point] = run_together(
-            problem.view(as_searched(mode)), [search], last_eval - problem.n_evals
-        )
+        [point] = run_together(problem.view(as_searched(mode)), [search], allowance.left)
         if point is not None:
             starts.append(states.joined(usual, 1.001 * point.u))
     return starts
@@ -72,9 +71,9 @@ def _beyond_branches(
     near_medians = 0.01 * exploration.rng.standard_normal(problem.dim - len(states))
     u = np.tile(states.joined(states.scores(states.likeliest), near_medians), (count, 1))
     normals, sides, arrived = np.zeros(u.shape), np.zeros(count), np.zeros(count, dtype=bool)
-    active, last_eval = np.arange(count), problem.n_evals + eval_budget
+    active, allowance = np.arange(count), Allowance(problem, eval_budget)
     for step in range(_NEWTON_STEPS):
-        if not len(active := active[: int(last_eval - problem.n_evals) // GRADIENT_COST]):
+        if not len(active := active[: int(allowance.left) // GRADIENT_COST]):
             break
         problem.charge(GRADIENT_COST * len(active))
         margin, slope = branches.margins(u[active], active)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_reliability.core.arrays import Array, unit
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.core.limit_state import Derived, LimitState, SearchHints
 from pymc_reliability.core.states import States
 from pymc_reliability.core.system import ONE_MODE, System
@@ -125,18 +126,18 @@ class SubspaceSearch:
     def update(self) -> bool:
         """Test the points that are new, and return whether the subspace has changed."""
         before, problem = self.space, self.problem
-        problem.stage, spent = "finding directions", problem.n_evals
+        problem.stage = "finding directions"
         waiting = self._points_to_test()
-        last_eval = spent + min(self.eval_budget, problem.remaining - self._reserve)
+        allowance = Allowance(problem, min(self.eval_budget, problem.remaining - self._reserve))
         self._tested, size = len(self.exploration.g), 4
         while len(waiting) and self.space.directions is not None and self._futile < _MOST_FUTILE:
-            [found] = run_together(problem, [self._first_misfit(waiting[:size])], last_eval)
+            [found] = run_together(problem, [self._first_misfit(waiting[:size])], allowance.left)
             if found is None:
                 self._give_up()
             elif not len(found):
                 waiting, size, self._fits = waiting[size:], 4 * size, self._fits + size
             else:
-                [direction] = run_together(problem, [self._direction(*found[1:])], last_eval)
+                [direction] = run_together(problem, [self._direction(*found[1:])], allowance.left)
                 waiting, size = waiting[found[0] + 1 :], max(size // 4, 4)
                 self._fits += found[0]
                 self._take(direction)
@@ -144,7 +145,7 @@ class SubspaceSearch:
             self._give_up()  # g was the same everywhere
         elif self._futile >= _MOST_FUTILE and self.exploration.in_few_inputs:
             self._give_up()  # all of so few inputs serve better than a subspace that fits badly
-        self.eval_budget -= problem.n_evals - spent
+        self.eval_budget -= allowance.used
         return self.space is not before
 
     def _points_to_test(self) -> Array:

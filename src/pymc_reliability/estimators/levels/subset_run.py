@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.core.estimate import LevelStats, Run
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.memory import require_memory
@@ -107,7 +108,7 @@ class SubsetSchedule:
         goal: float = 0.0,
     ) -> None:
         self.problem, self.settings, self.draws, self.goal = problem, settings, draws, goal
-        self.last_eval = problem.n_evals + eval_budget
+        self.allowance = Allowance(problem, eval_budget)
         self.max_levels = settings.max_levels or int(
             np.log(SMALLEST_PROBABILITY) / np.log(settings.p0) + 1.5
         )
@@ -136,7 +137,7 @@ class SubsetSchedule:
         return LevelStep(failed, self.goal)
 
     def _size(self, levels: list[LevelStats], threshold: float, probability: float) -> int:
-        left = min(self.problem.remaining, self.last_eval - self.problem.n_evals)
+        left = min(self.problem.remaining, self.allowance.left)
         if np.isinf(left):
             return self.draws
         ahead = 3.0

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from pymc_reliability.core.arrays import TINY, Array
-from pymc_reliability.core.budget import Budget, more_samples
+from pymc_reliability.core.budget import Allowance, Budget, more_samples
 from pymc_reliability.core.estimate import Estimate, no_failures
 from pymc_reliability.core.failure_sample import FailureSample, pooled_figures
 from pymc_reliability.core.posterior import posterior_of_no_failure
@@ -198,13 +198,11 @@ class ImportanceSampler:
     def adapt(self) -> Round[Any]:
         """Draw and refit until a round is good or the budget is spent; return that round."""
         self.problem.stage = "adapting"
-        size, last_eval = (
-            self.proposal.round_size,
-            self.problem.n_evals + self.proposal.adapting_evals,
-        )
+        size = self.proposal.round_size
+        allowance = Allowance(self.problem, self.proposal.adapting_evals)
 
         def left() -> float:
-            return min(last_eval - self.problem.n_evals, self._affordable - size)
+            return min(allowance.left, self._affordable - size)
 
         while True:
             latest = self.draw(size)

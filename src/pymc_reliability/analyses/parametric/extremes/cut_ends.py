@@ -10,6 +10,7 @@ import numpy as np
 from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.parameter_box import Box, descend, differenced
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import POSTERIOR_DRAWS
@@ -36,12 +37,12 @@ class End:
 def certain_end(problem: ParametricProblem, box: Box, side: int, evals: float) -> End:
     """With no random input pf is 0 or 1, and only the sign of g's own extreme matters."""
     seen: list[tuple[float, Array]] = []
-    last_eval = problem.session.n_evals + min(evals, problem.left, 20_000)
-    if last_eval - problem.session.n_evals < 1:
+    allowance = Allowance(problem.session, min(evals, problem.left, 20_000))
+    if allowance.left < 1:
         raise InputError("max_evals is too small to evaluate g for each bound. Raise it.")
 
     def values(points: Array) -> Array:
-        room = points[: int(last_eval - problem.session.n_evals)]
+        room = points[: int(allowance.left)]
         g = problem.evaluate(np.empty((len(room), 0)), room) if len(room) else np.empty(0)
         if np.isnan(g).any():
             place = problem.hyper.describe(room[np.isnan(g)][0])
@@ -57,7 +58,7 @@ def certain_end(problem: ParametricProblem, box: Box, side: int, evals: float) -
             descend(values, None, box, descend(values, differenced(values, box), box, seed))
     value, point = min(seen, key=lambda pair: pair[0])
     pf = float(side * value <= 0)
-    unsure = problem.session.n_evals + 1 > last_eval and pf != (side > 0) and box.size
+    unsure = allowance.left < 1 and pf != (side > 0) and box.size
     draws, none = np.full(POSTERIOR_DRAWS, pf), FailureSample.empty(0)
     warnings = (UNFINISHED,) if unsure else ()
     return End(point, Estimate("search", pf, 0.0, len(seen), draws, none, (), warnings))

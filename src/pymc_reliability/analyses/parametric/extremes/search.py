@@ -23,6 +23,7 @@ from pymc_reliability.analyses.parametric.problem import ParametricProblem
 from pymc_reliability.analyses.reweighting.parameter_box import Box
 from pymc_reliability.analyses.reweighting.reweighted import FEW_SAMPLES
 from pymc_reliability.core.arrays import Array, resample
+from pymc_reliability.core.budget import Allowance
 from pymc_reliability.core.doubt import pushed_outward, shifted
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.status import StatusWarning
@@ -132,7 +133,7 @@ class ExtremeSearch:
         problem = self.problem
         if not problem.function.dim:
             return certain_end(problem, box, side, evals)
-        last_eval = problem.session.n_evals + min(evals, problem.left)
+        allowance = Allowance(problem.session, min(evals, problem.left))
         doubt, warnings = 0.0, []
         if not box.size:
             point = box.centre
@@ -147,7 +148,7 @@ class ExtremeSearch:
             if not confirm or not problem.draws_samples:
                 return self._finished(point, loop.best[1], side, doubt, warnings)
             point = loop.smoothed(box)
-        return self._confirm(box, side, point, last_eval, doubt, warnings)
+        return self._confirm(box, side, point, allowance, doubt, warnings)
 
     def share(self, ends: list[End]) -> list[End]:
         """The two ends, each improved by trying its failures at the other's point."""
@@ -226,7 +227,7 @@ class ExtremeSearch:
     ) -> OuterLoop:
         # A grid over many axes is out of reach, so there a likely trend is taken, and then tested.
         problem, trends = self.problem, self._likely if box.size > 2 else self.trends
-        limit = last_eval = problem.session.n_evals + evals
+        allowance, held_back = Allowance(problem.session, evals), 0.0
         face, hints = box.pinned(side * trends), [] if start is None else [start]
         if side > 0 and face.size and self.augmented and len(self.augmented.failures):
             # Failures gather where pf is high, even on a peak that a grid would step over.
@@ -236,7 +237,7 @@ class ExtremeSearch:
 
         def run(point: Array) -> Estimate | None:
             if point.tobytes() not in self._runs:
-                if loop.best and problem.session.n_evals + size > last_eval:
+                if loop.best and size > allowance.left - held_back:
                     return None
                 estimate = self._rough_run(point, min(size, evals))
                 few = estimate.sample.thinned(self.rng, 500)
@@ -247,15 +248,15 @@ class ExtremeSearch:
         loop.search(face, hints)
         assert loop.best is not None
         held = np.setdiff1d(box.free, face.free)
-        turned = self._turned(box, held, *loop.best, last_eval - problem.session.n_evals)
+        turned = self._turned(box, held, *loop.best, allowance.left)
         if turned.any():
             loop.search(box.pinned(side * trends * ~turned))
         elif not face.size and np.isfinite(evals) and confirm:
-            last_eval -= evals / 2  # the rest is better spent on the confirming run
+            held_back = evals / 2  # the rest is better spent on the confirming run
         before = loop.best[0]
         loop.challenge(box, held[~turned[held]])
         if (moved := loop.best[0] != before).any():
-            last_eval = limit
+            held_back = 0.0
             loop.search(box.pinned(side * trends * ~(turned | moved)))
         return loop
 
@@ -279,7 +280,7 @@ class ExtremeSearch:
         box: Box,
         side: int,
         point: Array,
-        last_eval: float,
+        allowance: Allowance,
         doubt: float,
         warnings: list[StatusWarning],
     ) -> End:
@@ -287,12 +288,12 @@ class ExtremeSearch:
         problem, step = self.problem, Move(point, 0.0, 0.0)
         for _ in range(3):
             point = step.point
-            estimate = problem.run(point, last_eval - problem.session.n_evals, self._method(point))
+            estimate = problem.run(point, allowance.left, self._method(point))
             self.n_runs += 1
             step = self._step(box, side, point, estimate, _STRONG)
             if step.gain < max(3 * step.error, estimate.cov / 2, 1e-9):
                 return self._finished(point, estimate, side, doubt + step.gain, warnings)
-            if last_eval - problem.session.n_evals < estimate.n_evals:
+            if allowance.left < estimate.n_evals:
                 break
         # A long step is the extreme of a noisy function, which overstates its gain.
         step = step._replace(error=max(step.error, step.gain / 4))

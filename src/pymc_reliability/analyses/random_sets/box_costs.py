@@ -17,7 +17,7 @@ from pymc_reliability.analyses.random_sets.images.trials import contradicted, tr
 from pymc_reliability.analyses.random_sets.nodes.focal_function import FocalFunction
 from pymc_reliability.analyses.random_sets.nodes.joint_sets import JointSets
 from pymc_reliability.analyses.session.session import Session
-from pymc_reliability.core.budget import TooFewEvaluations
+from pymc_reliability.core.budget import Allowance, TooFewEvaluations
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.limit_state import LimitState
 from pymc_reliability.errors import InputError
@@ -32,7 +32,7 @@ _DEAREST_PROOF = 4
 _ENUMERATED_EVALS, _ENUMERATED_CALLS = 30_000_000, 20_000
 
 
-class BoxBudget:
+class BoxCosts:
     """``cost`` has the evaluations that ``bounder`` takes for one end of an image, by side."""
 
     def __init__(
@@ -44,17 +44,8 @@ class BoxBudget:
     ) -> None:
         self.session, self.function, self.bounder = session, function, bounder
         self.rng = session.rng.spawn(1)[0]
-        self.capped, self._start = max_evals is not None, session.n_evals
-        self.cap = np.inf if max_evals is None else max_evals
+        self.capped, self.allowance = max_evals is not None, Allowance(session, max_evals)
         self.cost = dict.fromkeys((GREATEST, LEAST), bounder.least_cost)
-
-    @property
-    def used(self) -> int:
-        return self.session.n_evals - self._start
-
-    @property
-    def left(self) -> float:
-        return self.cap - self.used
 
     @property
     def cost_of_both(self) -> int:
@@ -63,7 +54,7 @@ class BoxBudget:
     def check_declarations(self) -> None:
         """Refuse a direction in ``monotone=`` that a few boxes contradict."""
         declared = np.count_nonzero(self.bounder.directions)
-        rows = int(min(4, _TRIAL_SHARE * self.cap / (declared + 1)))
+        rows = int(min(4, _TRIAL_SHARE * self.allowance.size / (declared + 1)))
         # A surrogate's slope is too rough to contradict the user.
         if declared and rows and not self.session.is_learning:
             wrong, evaluations = contradicted(self.rng, self.bounder, rows)
@@ -80,7 +71,7 @@ class BoxBudget:
         bounder = self.bounder
         if not (bounder.cost_varies and (bounder.proves or self.capped)):
             return
-        eval_budget = min(_TRIAL_SHARE * self.cap, _MOST_TRIAL_EVALS)
+        eval_budget = min(_TRIAL_SHARE * self.allowance.size, _MOST_TRIAL_EVALS)
         rows = int(min(TRIAL_BOXES, eval_budget / (12 * bounder.least_cost)))
         trial = try_out(self.rng, bounder, rows, eval_budget)
         self.session.charge("trying boxes", trial.evaluations)
@@ -95,11 +86,11 @@ class BoxBudget:
     def can_enumerate(self, sets: JointSets) -> bool:
         usual = _ENUMERATED_CALLS if calls_solver(self.function) else _ENUMERATED_EVALS
         needed = sets.count * self.cost_of_both
-        if not self.function.dim and needed > self.left:
+        if not self.function.dim and needed > self.allowance.left:
             raise TooFewEvaluations(
                 f"max_evals is too small: one box takes at least {needed}. Raise it."
             )
-        return not self.function.dim or needed <= (self.left if self.capped else usual)
+        return not self.function.dim or needed <= (self.allowance.left if self.capped else usual)
 
     def limit_state(
         self, side: int, evals: float, evals_per_box: int | None = None
@@ -125,8 +116,8 @@ class BoxBudget:
         self, limit_state: LimitState, boxes: int | None, rng: np.random.Generator
     ) -> Estimate:
         """An estimate, with its counts of work turned from boxes into evaluations."""
-        before = self.used
+        before = self.allowance.used
         estimate = self.session.solve(limit_state, boxes, rng=rng, unit="boxes")
-        each = (self.used - before) / max(estimate.n_evals, 1)
+        each = (self.allowance.used - before) / max(estimate.n_evals, 1)
         runs = tuple(replace(run, n_evals=int(run.n_evals * each)) for run in estimate.runs)
-        return replace(estimate, n_evals=self.used - before, runs=runs)
+        return replace(estimate, n_evals=self.allowance.used - before, runs=runs)
