@@ -8,6 +8,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import DesignPoint, Estimate
+from pymc_reliability.core.failure_sample import FailureSample
 
 
 class Aim(NamedTuple):
@@ -76,8 +77,8 @@ class InputLaw:
         """Its own columns for each draw, placed, if they are equally likely and all there is."""
         return None
 
-    def extend(self, rng: np.random.Generator, estimate: Estimate, budget: Budget) -> bool:
-        """Make more draws if too few carry ``estimate``, and return whether it has."""
+    def extend(self, rng: np.random.Generator, sample: FailureSample, budget: Budget) -> bool:
+        """Make more draws if too few carry ``sample``, and return whether it has."""
         return False
 
     def concluded(self, rng: np.random.Generator, estimate: Estimate, budget: Budget) -> Estimate:

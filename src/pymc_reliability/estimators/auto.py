@@ -1,6 +1,7 @@
 """The default estimator."""
 
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Rou
 _LEAST_FALL_BACK_DRAWS = 600
 # Plain draws that expect fewer failures could find none, and the check has found some.
 _FEW_FAILURES = 10
+_MOST_EXTENSIONS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,23 +61,31 @@ class Auto(Method):
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, budget)
 
-        check, kind = checks_until_sure(rng, problem, survey)
-        fall_back = _FallBack(rng, problem, survey, check, kind)
-        if not (survey.found_failure or len(check.sample)):
-            # With no failure in sight more of the same is unlikely to help, so stop soon.
-            modest = replace(budget, chains=1, fill=False) if check.ending == "stalled" else budget
-            return fall_back.estimate(modest, "exploration found no failure")
+        for extensions in count():
+            check, kind = checks_until_sure(rng, problem, survey)
+            fall_back = _FallBack(rng, problem, survey, check, kind)
+            if not (survey.found_failure or len(check.sample)):
+                # With no failure in sight more of the same is unlikely to help, so stop soon.
+                is_stalled = check.ending == "stalled"
+                modest = replace(budget, chains=1, fill=False) if is_stalled else budget
+                return fall_back.estimate(modest, "exploration found no failure")
 
-        proposal = survey.proposal(check.sample, rival_variance(check))
-        sampler = ImportanceSampler(rng, problem, proposal, budget)
-        trial = sampler.adapt()
+            proposal = survey.proposal(check.sample, rival_variance(check))
+            sampler = ImportanceSampler(rng, problem, proposal, budget)
+            trial = sampler.adapt()
+            # The trial shows whether a posterior has draws enough, before the costly rounds.
+            may_extend = extensions < _MOST_EXTENSIONS and problem.remaining > 2 * problem.n_evals
+            if not (may_extend and problem.law.extend(rng, trial.sample, budget)):
+                break
+            survey.aim_law()
+
         if reason := _subset_is_better(sampler, trial, check):
             return fall_back.estimate(budget, reason, sampler)
 
         sampler.finish()
         estimate = _by_importance(sampler, survey)
-        count = len(estimate.design_points)
-        around = f", around {count} design point{'s' * (count != 1)}" if count else ""
+        points = len(estimate.design_points)
+        around = f", around {points} design point{'s' * (points != 1)}" if points else ""
         estimate = replace(estimate, notes=(f"Importance sampling was chosen{around}.",))
         return against_subset_run(sampler, estimate, check, survey)
 

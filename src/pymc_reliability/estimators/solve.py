@@ -60,6 +60,6 @@ def _on_enough_draws(
         before = problem.n_evals
         estimate = method.run(rng, problem, budget)
         affordable = problem.remaining > max(1.6 * (problem.n_evals - before), method.min_evals)
-        if not (affordable and problem.law.extend(rng, estimate, budget)):
+        if not (affordable and problem.law.extend(rng, estimate.sample, budget)):
             return estimate
     return method.run(rng, problem, budget)

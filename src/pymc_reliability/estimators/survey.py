@@ -50,9 +50,9 @@ class Survey:
         self.finder = FailureFinder(rng, problem, self.stages, use_states)
         self._before_sampling = self.search.first_order_pf
         self._problem, self._budget = problem, budget
-        self._aim()
+        self.aim_law()
 
-    def _aim(self) -> None:
+    def aim_law(self) -> None:
         if self._problem.law.has_draws:
             self._problem.take_law(self._problem.law.aimed(self.rng, self.finder.aim, self._budget))
 
@@ -168,7 +168,7 @@ class Survey:
         problem, self._before_sampling = self.search.problem, self.search.first_order_pf
         ample = min(self.stages.adapting + 30 * problem.dim, 0.19 * problem.max_evals)
         adapting = self.stages.round if doubtful else ample
-        self._aim()
+        self.aim_law()
         guides = [each for each in (guide, self._behind_planes()) if each is not None]
         return RegionProposal(self.finder, self._problem.law, guides, self.stages.round, adapting)
 

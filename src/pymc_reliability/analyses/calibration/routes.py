@@ -95,10 +95,11 @@ class Fitter:
             return GivenPosterior(model, g, self._by_pymc())
         whitening, law = fitted.coordinates(self.rng, self._precision / 3)
         coordinates = Whitened(model, fitted.space, whitening, law)
-        is_small = isinstance(fitted, TemperingFit) and fitted.space.basis is None
-        return GivenData(
-            model, g, fitted, coordinates, scores.prior if scores and is_small else None
-        )
+        prior = None
+        if scores is not None and fit is None and fitted.space.basis is None:
+            is_small = isinstance(fitted, TemperingFit) or scores.size <= _MOST_BY_TEMPERING
+            prior = scores.prior if is_small else None
+        return GivenData(model, g, fitted, coordinates, prior)
 
     @property
     def _precision(self) -> float:
@@ -121,11 +122,27 @@ class Fitter:
 
     def _fitted(self, scores: ScoreLikelihood | None, fit: Calibration | None) -> Fit | None:
         """None if it has neither a gradient nor a map from standard normals."""
+        if scores is None or fit is not None:
+            return self._by_gradients(scores, fit)
+        if has_blackbox(data_nodes(self.model)) or has_inequalities(self.model):
+            return self._by_tempering(scores)
+        if scores.size > _MOST_BY_TEMPERING:
+            return self._by_gradients(scores, None)
+        tempered = self._by_tempering(scores)
+        return (tempered.is_thin_ridge and self._clean_nuts_fit()) or tempered
+
+    def _clean_nuts_fit(self) -> NutsFit | None:
+        """One in the model's own variables, if its chains agree and do not diverge."""
+        unconstrained = unconstrained_model(self.model, self.roots)
+        if not unconstrained.has_gradient:
+            return None
+        chains = sampled(self.rng, unconstrained, self.budget.chains, self.budget.report)
+        found = NutsFit(self.rng, unconstrained, chains, UnconstrainedSpace(unconstrained))
+        return None if found.doubts else found
+
+    def _by_gradients(self, scores: ScoreLikelihood | None, fit: Calibration | None) -> Fit | None:
+        """By NUTS, unless there is no gradient or its chains find separate modes."""
         model = self.model
-        if scores is not None and fit is None:
-            makes_nuts_fail = has_blackbox(data_nodes(model)) or has_inequalities(model)
-            if scores.size <= _MOST_BY_TEMPERING or makes_nuts_fail:
-                return self._by_tempering(scores)
         space: Space | None = None
         if scores is not None and scores.space.basis is not None and fit is None:
             unconstrained, space = UnconstrainedModel(scores.as_model(), []), scores.space

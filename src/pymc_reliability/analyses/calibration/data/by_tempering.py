@@ -24,6 +24,8 @@ from pymc_reliability.results.tree import Groups
 # Overflow far out in a vague prior makes a few NaN, which no user needs to hear of.
 _UNDEFINED_SHARE = 0.02
 _DRAWS = 2000
+# Group effects with less than this share of their prior spread are decided by their own data.
+_THIN = 0.5
 
 
 class TemperingFit(Fit):
@@ -54,6 +56,17 @@ class TemperingFit(Fit):
         )
         own = LogEvidence(posterior.log_evidence, posterior.evidence_cov)
         self.evidence = own.with_modes([mode.masses.sum() for mode in self.light])
+
+    @property
+    def is_thin_ridge(self) -> bool:
+        """Whether data pin the group effects, so that their scores bend with the hyperparameters.
+
+        A ladder cannot follow that far, whereas the model's own variables are nearly independent.
+        """
+        transported = self._posterior.gaussian_mixture.transported
+        if transported is None or len(self._modes) > 1 or self.light:
+            return False
+        return bool(np.exp(transported[0].log_scale[0].mean()) < _THIN)
 
     def log_density(self, thetas: Array) -> Array:
         return np.asarray(self.data(thetas)[0] + log_normal_density(thetas))

@@ -51,12 +51,20 @@ class WeighingBridge(Bridge):
         # By draw, the logarithms of the posterior's density and of the draws' own.
         self._logs = self._log_intensities = np.empty(0)
         self._steps: list[Step] = []
+        self._around_failure: list[Proposal] = []
         self._rounds = 0
         self.draw_more()
 
     def draw_more(self) -> None:
         self._rounds += 1
         self._draw(self._first_mixture, 2 * FULL)
+
+    def draw_around(self, thetas: Array, shares: Array) -> None:
+        mixture = fit_gaussian_mixture(
+            self._rng, thetas, shares, self._mixture.frame, self._hierarchy
+        )
+        self._draw(mixture, 2 * FULL)
+        self._around_failure.append(self._proposals[-1][0])
 
     def _draw(self, mixture: GaussianMixture, size: int) -> None:
         proposal, count = mixture.defensive(), _DRAWS_PER_PARTICLE * GROUPS * size
@@ -105,6 +113,9 @@ class WeighingBridge(Bridge):
         for step in self._steps:
             on_rung = masses * np.exp(log_ndtr(step.scores(self._thetas)))
             shares = np.maximum(shares, on_rung / max(on_rung.sum(), TINY))
+        for proposal in self._around_failure:
+            logs = _log_intensity(proposal, 1, self._thetas) - self._log_intensities
+            shares = np.maximum(shares, softmax(logs))
         chances = np.minimum(shares * self._rounds * _KEPT_BY_RUNG, 1.0)
         kept = np.flatnonzero(self._rng.random(len(masses)) < chances)
         masses = masses[kept] / chances[kept]

@@ -86,6 +86,10 @@ class Bridge(ABC):
     def _step_up(self, last: Foothold, gains: Array, step: Step, size: int) -> Foothold:
         """Draw ``size`` for each group. ``gains`` are the new rung's density over the last's."""
 
+    def draw_around(self, thetas: Array, shares: Array) -> None:
+        """More draws about those that carry pf, which no straight ladder may pass through."""
+        return
+
     def climb(self, functional: Array, goal: float, least_mass: float, effort: float) -> None:
         """Up to where ``functional`` @ θ is ``goal``, and with few draws on to ``least_mass``.
 

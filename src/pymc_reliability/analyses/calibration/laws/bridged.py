@@ -165,9 +165,8 @@ class BridgedLaw(DrawsLaw):
         law.shared_cov = _allowed_cov(budget)
         return law
 
-    def extend(self, rng: np.random.Generator, estimate: Estimate, budget: Budget) -> bool:
+    def extend(self, rng: np.random.Generator, sample: FailureSample, budget: Budget) -> bool:
         """Where a draw carries most, more draws would lower the error most."""
-        sample = estimate.sample
         if not (self._effort and len(sample)) or self._error(sample)[1] <= _allowed_cov(budget):
             return False
         carriers, shares = self.picker.pick(sample.u)[0], sample.weight / sample.pf
@@ -180,6 +179,8 @@ class BridgedLaw(DrawsLaw):
         budget.report("bridging toward failure", 0)
         self._effort *= 2
         self._ladders.bridge.draw_more()
+        carried = np.bincount(carriers, shares, len(self._draws.masses))
+        self._ladders.bridge.draw_around(self._draws.thetas, carried)
         self._ladders.climb(self._ladders.ways_through(headings, u), np.inf, self._effort)
         return True
 
