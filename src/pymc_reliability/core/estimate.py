@@ -6,11 +6,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pymc_reliability.core.arrays import Array
+from pymc_reliability.core.causes import Causes
 from pymc_reliability.core.doubt import Doubt, widened
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.states import Pins
 from pymc_reliability.core.status import StatusWarning
+
+# The method of an estimate that has no error.
+EXACT = "exact"
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,7 @@ class Estimate:
     notes: tuple[str, ...] = ()
     modes: ModeSample | None = None
     doubts: tuple[Doubt, ...] = ()
+    causes: Causes | None = None
 
     @property
     def found_failure(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.logic import Logic
 
 if TYPE_CHECKING:
     from pymc_reliability.core.limit_state import LimitState
@@ -41,7 +42,7 @@ class Elements:
         return self.is_linear and not len(self.parameters)
 
 
-def no_elements() -> None:
+def _none() -> None:
     return None
 
 
@@ -49,7 +50,9 @@ def no_elements() -> None:
 class System:
     """A tree of one leaf. ``analyses.systems`` adds the gates, and named modes under them."""
 
-    elements: Callable[[], Elements | None] = no_elements
+    elements: Callable[[], Elements | None] = _none
+    # Where g is a function of independent events, which can then be summed out.
+    logic: Callable[[], Logic | None] = _none
 
     def lone_modes(self) -> Sequence["LimitState"]:
         """The named modes whose design points are worth a search of their own."""
@@ -66,7 +69,7 @@ class System:
         return lambda estimate: estimate
 
     def with_nan_as(self, value: float) -> Self:
-        """Only planes are kept, since they have a value everywhere."""
+        """Only planes are kept, since they have a value everywhere. A diagram gives up at NaN."""
 
         def planes() -> Elements | None:
             return found if (found := self.elements()) and found.is_plane else None

@@ -24,5 +24,20 @@ def enumerated(rng: np.random.Generator, problem: Problem, rows: Array) -> Estim
         cov = sample.cov * np.sqrt(1 - size / count)
         posterior = posterior_around(rng, sample.pf, cov)
         return Estimate(ENUMERATION, min(sample.pf, 1.0), cov, size, posterior, sample)
+    return _none_fails(rng, sample)
+
+
+def averaged(rng: np.random.Generator, rows: Array, pf: Array) -> Estimate:
+    """Over all of ``rows``, each of which has its own exact ``pf``."""
+    failed, size = np.flatnonzero(pf), len(rows)
+    sample = FailureSample(rows[failed], 0.0 * failed, pf[failed] / size, failed, 0 * failed, size)
+    if len(failed):
+        posterior = posterior_around(rng, sample.pf, 0.0)
+        return Estimate(ENUMERATION, min(sample.pf, 1.0), 0.0, size, posterior, sample)
+    return _none_fails(rng, sample)
+
+
+def _none_fails(rng: np.random.Generator, sample: FailureSample) -> Estimate:
+    size = sample.n_families
     posterior = posterior_of_no_failure(rng, 1.0, size)
     return no_failures(ENUMERATION, posterior, size, sample, f"None of the {size:,} draws fails")

@@ -30,8 +30,8 @@ class AtomicRV(RandomVariable):
     """Base of families that take real values, but only certain ones."""
 
 
-def discrete_states(lowering: Lowering, value: Variable) -> States:
-    """For the discrete draws whose parameters are fixed.
+def discrete_states(lowering: Lowering, value: Variable, among: Array | None = None) -> States:
+    """For the discrete draws whose parameters are fixed, or for those ``among`` some columns.
 
     A count or a record is in order, so scores serve it well. It is given states only if there are
     few such inputs, since the states of many combine into too many.
@@ -46,6 +46,7 @@ def discrete_states(lowering: Lowering, value: Variable) -> States:
             ]
         )
     )
+    wanted = set(range(lowering.dim) if among is None else among.tolist())
     unordered: dict[int, Array] = dict(lowering.cuts)
     ordered: dict[int, Array] = {}
     for draw in lowering.draws:
@@ -53,9 +54,11 @@ def discrete_states(lowering: Lowering, value: Variable) -> States:
         if not has_states(draw, lowering):
             continue
         [block] = draw.blocks
+        if wanted.isdisjoint(range(block.start, block.columns.stop)):
+            continue
         is_label = x in indices or isinstance(draw.variable.owner.op, _LABELS)
         for column, cuts in enumerate(_cuts(lowering, x, block), block.start):
-            if cuts is not None and len(cuts):
+            if cuts is not None and len(cuts) and column in wanted:
                 (unordered if is_label or len(cuts) == 1 else ordered)[column] = cuts
     found = dict(sorted((unordered | (ordered if len(ordered) <= _MOST_ORDERED else {})).items()))
     return States(np.array(list(found), dtype=int), tuple(found.values())) if found else NO_STATES

@@ -36,6 +36,8 @@ from pymc_reliability.graph.laws.ops import quantile
 from pymc_reliability.graph.sizing import Dependents, dependents
 from pymc_reliability.graph.traversal import inner_outputs, is_random
 
+_FINITE = ("Bernoulli", "Binomial", "DiscreteUniform", "BetaBinomial", "HyperGeometric")
+
 
 @dataclass(frozen=True)
 class Block:
@@ -68,6 +70,24 @@ class Draw:
     blocks: tuple[Block, ...]
 
 
+@dataclass(frozen=True)
+class Scored:
+    """A draw whose elements each rise with a column of their own, from ``start`` to ``stop``.
+
+    ``params`` are lowered. A categorical has no ``law``, and its values come in this ``order``.
+    """
+
+    law: Law | None
+    params: Sequence[Variable]
+    start: int
+    stop: int
+    order: Sequence[int] | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        return self.law is None or self.law.name in _FINITE
+
+
 class Lowering:
     """Turns model variables into expressions of ``u``, taking columns as it meets them.
 
@@ -96,6 +116,7 @@ class Lowering:
         self.cuts: dict[int, Array] = {}
         # For each Bernoulli event, a margin that is above 0 where it happens.
         self.events: dict[Variable, Variable] = {}
+        self.scored: dict[Variable, Scored] = {}
         self._moved_scores: Variable | None = None
         self._own_blocks: list[Block] = []
         self._examples = dict(examples or {})
@@ -301,9 +322,9 @@ def lower_random(op: Any, variable: Variable, lowering: Lowering) -> Variable:
     if found := law_of(variable):
         law, params = found
         shape = lowering.draw_shape(variable, params)
-        for parent in params:  # parents take their columns first
-            lowering.lower(parent)
-        z = lowering.normals(shape)
+        lowered = [lowering.lower(parent) for parent in params]  # they take their columns first
+        start, z = lowering.dim, lowering.normals(shape)
+        lowering.scored[variable] = Scored(law, lowered, start, lowering.dim)
         if isinstance(op, BernoulliRV):
             lowering.events[variable] = z + pt.ndtri_exp(pt.log(lowering.lower(params[0])))
         return lowering.at_score(law, params, z)

@@ -23,16 +23,18 @@ from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_IN
 from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
-from pymc_reliability.graph.branches import BranchMargins, GraphBranches
+from pymc_reliability.graph.branches import BranchMargins, GraphBranches, event_margins
 from pymc_reliability.graph.cache import cached, data_under
 from pymc_reliability.graph.check.comparison import Lowered
 from pymc_reliability.graph.check.watch import CheckedFunction, Watch
 from pymc_reliability.graph.constraints import refuse_constraints
 from pymc_reliability.graph.coordinates import PRIOR, Coordinates
-from pymc_reliability.graph.discrete_inputs import discrete_states, has_states
+from pymc_reliability.graph.discrete_inputs import discrete_states
 from pymc_reliability.graph.enclosures.interval_function import IntervalFunction
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.enclosures.rules import NoEnclosure
+from pymc_reliability.graph.logic.graph_logic import GraphLogic
+from pymc_reliability.graph.logic.reading import LogicReader
 from pymc_reliability.graph.lowering import Lowering, shape_of
 from pymc_reliability.graph.series import SeriesGraph
 from pymc_reliability.graph.sizing import dependents
@@ -59,6 +61,7 @@ class ModelFunction:
     ) -> None:
         self.name = g.name or "g"
         self.given, self.law = list(given), coordinates.law
+        self._dims, self._coords = model.root.named_vars_to_dims, model.root.coords
         extras, outside = [*extras, *coordinates.shown], {*given, *coordinates.variables}
         upstream = set(ancestors([g, *extras], blockers=outside)) - set(given)
         refuse_constraints(model, upstream - outside)
@@ -133,6 +136,7 @@ class ModelFunction:
                 "is_cheap",
                 "enclosure",
                 "series",
+                "logic",
             ):
                 own.__dict__.pop(derived, None)
             own.name, own.structure, own.expression = label, None, self._guarded(mode)
@@ -153,14 +157,38 @@ class ModelFunction:
 
     @cached_property
     def branches(self) -> BranchMargins:
-        lowering, read = self.lowering, set(ancestors([self.value]))
-        draws = {lowering.lowered(draw.variable): draw for draw in lowering.draws}
-        events = [
-            lowering.events[draw.variable]
-            for x, draw in draws.items()
-            if x in read and draw.variable in lowering.events and not has_states(draw, lowering)
+        draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
+        events = event_margins(self.lowering, self.value)
+        return BranchMargins(self.inputs, self.value, draws, events)
+
+    @cached_property
+    def logic(self) -> LogicReader:
+        valid = [requirement.holds for requirement in self._random_requirements]
+        return LogicReader(self.inputs, self.value, valid, self.lowering, self._element_name)
+
+    @cached_property
+    def _names(self) -> dict[Variable, str]:
+        lowering = self.lowering
+        names = {lowering.lowered(draw.variable): draw.name for draw in lowering.draws}
+        return names | {x: name for name, x in self.variables.items()}
+
+    def _element_name(self, x: Variable, index: int) -> str:
+        """Of a lowered variable, in the model's own coordinates."""
+        if (name := self._names.get(x, x.name)) is None:
+            return "an unnamed value"
+        if not x.ndim:
+            return name
+        shape = x.type.shape if None not in x.type.shape else self._shapes.get(name, (index + 1,))
+        dims = [*self._dims.get(name, ()), *[None] * len(shape)]
+        labels = [
+            labels[i] if len(labels := self._coords.get(dim) or ()) == length else i
+            for dim, length, i in zip(dims, shape, np.unravel_index(index, shape), strict=False)
         ]
-        return BranchMargins(self.inputs, self.value, list(draws), events)
+        return f"{name}[{', '.join(map(str, labels))}]"
+
+    @cached_property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {block.name: block.shape for block in self.lowering.blocks}
 
     @cached_property
     def series(self) -> SeriesGraph | None:
@@ -202,7 +230,7 @@ class ModelFunction:
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.__dict__ | {"_fixed_requirements": ([], list)}
-        return {name: value for name, value in state.items() if name != "enclosure"}
+        return {name: value for name, value in state.items() if name not in ("enclosure", "logic")}
 
     @cached_property
     def with_gradient(self) -> Batched | None:
@@ -299,10 +327,15 @@ class GraphLimitState(LimitState):
 
     @property
     def system(self) -> System:
-        leaves = System(elements=self.elements)
+        leaves = System(elements=self.elements, logic=self.logic)
         if (structure := self.function.structure) is None:
             return leaves
         return structure.system(leaves, self.margins, self.mode, self.function.calls_solver)
+
+    def logic(self) -> GraphLogic | None:
+        function = self.function
+        traced = function.logic.read(self.given)
+        return traced and GraphLogic(traced, self._arguments, function.is_cheap, self.backend)
 
     def elements(self) -> Elements | None:
         graph = self.function.series

@@ -13,7 +13,7 @@ from pymc_reliability.graph.backends.stabilising import known_to_be_stable
 from pymc_reliability.graph.laws.continuous import CONTINUOUS, LOG_GAMMA
 from pymc_reliability.graph.laws.discrete import DISCRETE
 from pymc_reliability.graph.laws.ops import categorical, quantile
-from pymc_reliability.graph.lowering import Lowering, lower_random
+from pymc_reliability.graph.lowering import Lowering, Scored, lower_random
 from pymc_reliability.graph.traversal import is_constant
 
 # The share of each variance that is added to a covariance which rounding has made singular.
@@ -24,15 +24,16 @@ JITTER = 1e-10
 def _lower_categorical(op: rv.CategoricalRV, variable: Variable, lowering: Lowering) -> Variable:
     p = lowering.lower(variable.owner.inputs[2]).astype("float64")
     lowering.require("p must be ≥ 0 and sum to 1", pt.all(p >= 0) & (abs(p.sum(-1) - 1) < 1e-6))
-    z = lowering.normals(lowering.shape_of(variable))
+    shape = lowering.shape_of(variable)
+    start, z = lowering.dim, lowering.normals(shape)
     # A rare category between common ones would be a slab too thin to find; move it to the tail.
     typical = lowering.value_of(variable.owner.inputs[2])
     typical = typical.reshape(-1, typical.shape[-1]).min(axis=0)
     outer = np.minimum(np.cumsum(typical), np.cumsum(typical[::-1])[::-1])
-    if not np.any((typical > 0) & (typical < 0.02 * outer)):
-        return categorical(z, p)
-    order = np.argsort(-typical, kind="stable")
-    return pt.constant(order)[categorical(z, p[..., order])]
+    has_slab = np.any((typical > 0) & (typical < 0.02 * outer))
+    order = np.argsort(-typical, kind="stable") if has_slab else np.arange(len(typical))
+    lowering.scored[variable] = Scored(None, [p], start, lowering.dim, order.tolist())
+    return pt.constant(order)[categorical(z, p[..., order])] if has_slab else categorical(z, p)
 
 
 @lower_random.register

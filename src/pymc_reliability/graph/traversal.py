@@ -44,6 +44,20 @@ def runs_users_code(op: Any) -> bool:
     return foreign or isinstance(op, FromFunctionOp | BlackBoxOp)
 
 
+def in_order(
+    outputs: Sequence[Variable], operands: Callable[[Variable], Sequence[Variable]]
+) -> Iterator[Variable]:
+    """Each variable once, after its ``operands``."""
+    waiting, seen = [(x, False) for x in reversed(outputs)], set[Variable]()
+    while waiting:
+        x, is_ready = waiting.pop()
+        if is_ready:
+            yield x
+        elif x not in seen:
+            seen.add(x)
+            waiting += [(x, True), *((each, False) for each in reversed(operands(x)))]
+
+
 def depends_on(outputs: Sequence[Variable], variable: Variable) -> bool:
     return any(x is variable for x in ancestors(outputs))
 

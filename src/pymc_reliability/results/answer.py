@@ -6,6 +6,8 @@ from html import escape
 import numpy as np
 import xarray as xr
 
+from pymc_reliability.core.estimate import EXACT
+
 LIBRARY = "pymc_reliability"
 
 
@@ -13,6 +15,8 @@ def answer(estimate: xr.Dataset | xr.DataTree, posterior: xr.Dataset | xr.DataTr
     pf, draws = estimate.variables["pf"].values, posterior.variables["pf"].values
     if pf.size > 1:
         return f"pf ranges from {np.nanmin(pf):.3g} to {np.nanmax(pf):.3g}"
+    if estimate.attrs.get("method") == EXACT:
+        return f"pf = {pf.item():.6g}, exactly"
     if estimate.attrs.get("pf_is_upper_bound"):
         return f"pf < {pf.item():.3g}, since no failure was found"
     if np.isnan(estimate.variables["cov"].values).all():

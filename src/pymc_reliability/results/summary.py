@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_reliability.core.checks import check_fraction
+from pymc_reliability.results.cut_sets import cause_tables
 from pymc_reliability.results.io import check_result
 from pymc_reliability.results.mode_tables import system_tables
 from pymc_reliability.results.table import WordedTable
@@ -105,7 +106,7 @@ def summary(dt: xr.DataTree, ci_prob: float = 0.95) -> pd.DataFrame:
 
 
 def _further_tables(dt: xr.DataTree) -> dict[str, pd.DataFrame]:
-    tables = system_tables(dt)
+    tables = cause_tables(dt) | system_tables(dt)
     for name, (title, key) in _RANKINGS.items():
         if name in dt.children:
             rows = dt[name].to_dataset().to_dataframe()

@@ -18,6 +18,7 @@ from pymc_reliability.core.estimate import Estimate, LevelStats
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.results.answer import LIBRARY, announce_in_notebooks, answer
+from pymc_reliability.results.cut_sets import cause_groups
 from pymc_reliability.results.moments import moments_of
 
 FORMAT_VERSION = 1
@@ -147,6 +148,8 @@ def groups_of(
         groups |= _run_groups(estimate)
     if estimate.modes is not None:
         groups |= estimate.modes.groups()
+    if estimate.causes is not None:
+        groups |= cause_groups(estimate.causes, estimate.pf)
     if naming is None:
         return groups
     if len(estimate.sample):

@@ -23,9 +23,10 @@ from pymc_reliability.analyses.reweighting.reweighted import (
     Reweighted,
 )
 from pymc_reliability.core.arrays import TINY, Array, blocks
-from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.estimate import EXACT, Estimate
 from pymc_reliability.core.posterior import upper_bound
 from pymc_reliability.core.problem import GRADIENT_COST, Problem
+from pymc_reliability.estimators.diagrams.event_sum import EventSum
 from pymc_reliability.graph.model_function import GraphLimitState
 
 # The fewest evaluations with which a run is worth making.
@@ -251,6 +252,25 @@ def _trend(
     table = margins(rng, problem, function.features, points, problem.remaining / 3)
     # A skewed g gives its margins long tails, which the index does not have.
     return 4 * np.arcsinh(standardised(table) / 4)
+
+
+def exactly(function: GraphDrawFunction, solve: Solve, problem: Problem) -> PerDraw | None:
+    """Where the draws only set the chances of events, a decision diagram serves them all."""
+    logic, count = function.at(0).logic(), len(function.thetas)
+    if logic is None or not logic.is_fixed or function.function.logic.held:
+        return None
+    if problem.remaining < count + LEAST_RUN_EVALS:
+        return None
+    # This run checks the diagram against g itself.
+    run = solve(function.at(0), int(problem.remaining - count))
+    if run.method != EXACT:
+        return None
+    problem.charge(count)
+    chances = logic.chances_given(function.given(np.arange(count)))
+    if (events := EventSum.of(logic, chances[0])) is None or np.isnan(chances).any():
+        return None
+    pf = np.maximum(events.pf(chances), TINY)
+    return PerDraw(pf, np.zeros(count), 0.0, (run,), "exact for each draw")
 
 
 def one_by_one(function: GraphDrawFunction, solve: Solve, run_size: int) -> PerDraw:

@@ -192,6 +192,8 @@ def _per_draw(session: Session, function: GraphDrawFunction, variables: list[Var
     problem = Problem(at_points(function), cap, session.charge)
 
     solve = partial(session.solve, within=problem)
+    if method.leaves_choice and (found := per_draw.exactly(function, solve, problem)):
+        return found
     tolerance = 0.0 if session.fill else 1.5 * (session.target_cov or 0.15)
     if len(function.thetas) * per_draw.anchor_size(cap) <= cap:
         return per_draw.one_by_one(function, solve, cap // len(function.thetas))

@@ -181,7 +181,15 @@ class SystemStructure(Structure):
         mode: Callable[[int], LimitState],
         costly: bool,
     ) -> System:
-        return GatedSystem(margins, mode, self.gate, self.labels, costly, elements=leaves.elements)
+        return GatedSystem(
+            margins,
+            mode,
+            self.gate,
+            self.labels,
+            costly,
+            elements=leaves.elements,
+            logic=leaves.logic,
+        )
 
     def divided(self, scales: Sequence[float]) -> Variable:
         """The same system with each mode divided by a positive number."""

@@ -94,8 +94,8 @@ class GivenDraws(DrawsLaw):
         if not len(sample):
             return beyond_the_draws(rng, estimate, len(z))
         if estimate.method == ENUMERATION:
-            carried = 1 / (sample.pf * len(z))
-            severity = np.bincount(sample.family, minlength=len(z))
+            carried = sample.n_families / (sample.ess * len(z))
+            severity = np.bincount(sample.family, sample.weight / sample.pf, len(z))
         else:
             draws = self.picker.pick(sample.u)[0]
             carried, severity = concentration(sample, draws), z @ (sample.weight @ z[draws])

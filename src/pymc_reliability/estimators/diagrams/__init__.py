@@ -1,0 +1,1 @@
+"""Exact sums over events, by binary decision diagrams."""

@@ -1,0 +1,1 @@
+"""Read the logic of events out of a graph."""
