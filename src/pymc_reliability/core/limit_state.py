@@ -35,7 +35,8 @@ class SearchHints:
     The search should also begin at each row of ``starts``, and at the design point of each of
     ``modes``, which are limit states of the same u. ``design_points`` need no search. g is
     ``cheap`` if it runs no solver and no loop. ``least_within`` takes the lower and upper corners
-    of boxes of u, and gives a value that g cannot fall below in each.
+    of boxes of u, and gives a value that g cannot fall below in each. ``events`` gives the
+    ``states`` and also those whose chances vary, as they are at the other inputs' medians.
     """
 
     starts: Sequence[Array] | Array = ()
@@ -43,6 +44,7 @@ class SearchHints:
     design_points: Sequence[DesignPoint] = ()
     branches: Branches | None = None
     states: States = NO_STATES
+    events: Callable[[], States] = lambda: NO_STATES
     cheap: bool = False
     least_within: Callable[[Array, Array], Array] | None = None
 

@@ -1,14 +1,22 @@
-"""The share of a posterior's draws that fail, where g has no other random input."""
+"""pf by looking at every case: each draw of a posterior, or each combination of a few states."""
 
 import numpy as np
 
-from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.estimate import Estimate, no_failures
+from pymc_reliability.core.arrays import TINY, Array, resample
+from pymc_reliability.core.estimate import EXACT, Estimate, no_failures
 from pymc_reliability.core.failure_sample import FailureSample
-from pymc_reliability.core.posterior import posterior_around, posterior_of_no_failure
-from pymc_reliability.core.problem import Problem
+from pymc_reliability.core.posterior import (
+    POSTERIOR_DRAWS,
+    posterior_around,
+    posterior_of_no_failure,
+)
+from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
+from pymc_reliability.core.states import States
+from pymc_reliability.core.status import StatusWarning
 
 ENUMERATION = "enumeration"
+# The failures that are drawn for an exact pf.
+_FAILURES = 2000
 
 
 def enumerated(rng: np.random.Generator, problem: Problem, rows: Array) -> Estimate:
@@ -41,3 +49,31 @@ def _none_fails(rng: np.random.Generator, sample: FailureSample) -> Estimate:
     size = sample.n_families
     posterior = posterior_of_no_failure(rng, 1.0, size)
     return no_failures(ENUMERATION, posterior, size, sample, f"None of the {size:,} draws fails")
+
+
+def over_every_state(rng: np.random.Generator, problem: Problem, states: States) -> Estimate:
+    """Where every input is discrete."""
+    problem.stage, counts = "enumerating", np.diff(states.first)
+    held = states.first[:-1] + np.indices(counts).reshape(len(counts), -1).T
+    g, chances = problem.tolerant(states.scores(held)), states.chance[held].prod(axis=1)
+    pf, undefined = min(chances[g <= 0].sum(), 1.0), np.where(np.isnan(g), chances, 0.0)
+    if undefined.sum() > UNDEFINED_SHARE * pf:
+        raise problem.undefined_at(states.scores(held[np.argmax(undefined)]))
+    if not pf:
+        return impossible(problem.dim)
+    rows, numbers = resample(rng, chances * (g <= 0), _FAILURES), np.arange(_FAILURES)
+    u = states.scores(held[rows], rng.uniform(1e-6, 1 - 1e-6, (_FAILURES, len(counts))))
+    weights = np.full(_FAILURES, pf / _FAILURES)
+    sample = FailureSample(u, g[rows], weights, numbers, 0 * numbers, _FAILURES)
+    return exact(pf, sample, f"g was evaluated in all {len(held):,} combinations of the states")
+
+
+def exact(pf: float, sample: FailureSample, reason: str) -> Estimate:
+    notes = (f"pf is exact: {reason}.",)
+    return Estimate(EXACT, pf, 0.0, 0, np.full(POSTERIOR_DRAWS, pf), sample, notes=notes)
+
+
+def impossible(dim: int) -> Estimate:
+    message = "No combination of the events makes g ≤ 0, so pf is 0. Check the model's logic."
+    draws, warnings = np.full(POSTERIOR_DRAWS, TINY), (StatusWarning("no_failures", message),)
+    return Estimate(EXACT, 0.0, np.inf, 0, draws, FailureSample.empty(dim), (), warnings)

@@ -12,6 +12,11 @@ from pymc_reliability.estimators.cross_check import (
     checks_until_sure,
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
+from pymc_reliability.estimators.many_events import (
+    against_cut_sets,
+    by_events,
+    search_beside_other_inputs,
+)
 from pymc_reliability.estimators.method import (
     LEAST_ADAPTIVE_EVALS,
     SAMPLING_TOLERANCE,
@@ -43,6 +48,12 @@ class Importance(DrawingMethod):
     design_point_tolerance = SAMPLING_TOLERANCE
 
     def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
+        if found := by_events(rng, problem, budget, self.draws):
+            return found
+        cut_sets = search_beside_other_inputs(rng, problem)
+        return against_cut_sets(rng, self._by_regions(rng, problem, budget), cut_sets)
+
+    def _by_regions(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
         survey = Survey(rng, problem, budget)
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, budget, draws=self.draws)

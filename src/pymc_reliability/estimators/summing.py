@@ -5,19 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_reliability.core.arrays import TINY, Array
+from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.budget import Budget, in_turn
-from pymc_reliability.core.estimate import EXACT, DesignPoint, Estimate, no_failures
+from pymc_reliability.core.estimate import DesignPoint, Estimate
 from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.logic import Logic
-from pymc_reliability.core.posterior import POSTERIOR_DRAWS
 from pymc_reliability.core.problem import Problem, UndefinedLimitState
 from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.diagrams.building import MOST_NODES
 from pymc_reliability.estimators.diagrams.event_sum import EventSum
 from pymc_reliability.estimators.diagrams.explaining import Explanation
 from pymc_reliability.estimators.diagrams.kept_inputs import KeptInputs
-from pymc_reliability.estimators.enumeration import averaged
+from pymc_reliability.estimators.enumeration import averaged, exact, impossible
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS
 
 # Draws of the events given failure: where g is cheap, and where it runs a solver or a loop.
@@ -62,19 +61,14 @@ def _exact(
 ) -> Estimate:
     if np.isnan(pf := float(events.pf(chances)[0])):
         raise NoDiagram("the chance of an event is undefined")
-    draws, width = np.full(POSTERIOR_DRAWS, max(pf, TINY)), len(events.logic.kept)
+    width = len(events.logic.kept)
     if not pf:
-        impossible = no_failures(EXACT, draws, 0, FailureSample.empty(width))
-        message = "No combination of the events makes g ≤ 0, so pf is 0. Check the model's logic."
-        return replace(
-            impossible, pf=0.0, warnings=(impossible.warnings[0]._replace(message=message),)
-        )
+        return impossible(width)
     kept, rows = problem.law.placed(problem.law.draw(rng, size, width)), np.arange(size)
     sample = FailureSample(kept, np.zeros(size), np.full(size, pf / size), rows, 0 * rows, size)
-    note = (
-        f"pf is exact: a decision diagram of {len(events.diagram):,} nodes sums over every event."
+    return exact(
+        pf, sample, f"a decision diagram of {len(events.diagram):,} nodes sums every event"
     )
-    return Estimate(EXACT, pf, 0.0, 0, draws, sample, notes=(note,))
 
 
 def _over_kept_inputs(

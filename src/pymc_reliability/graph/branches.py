@@ -16,8 +16,6 @@ from pytensor.tensor.math import Argmax, Max, Min
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.limit_state import Branches
 from pymc_reliability.graph.backends.batched import Batched
-from pymc_reliability.graph.discrete_inputs import has_states
-from pymc_reliability.graph.lowering import Lowering
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import without_views
 from pymc_reliability.graph.traversal import depends_on, runs_users_code, scalar_op
@@ -86,17 +84,6 @@ def _margins_at(node: Apply) -> Iterator[_Margin]:
         yield _Margin(x, stepped=True)
     elif op is not None and (margin := _truth_margin(node.outputs[0])) is not None:
         yield _Margin(margin)
-
-
-def event_margins(lowering: Lowering, value: Variable) -> list[Variable]:
-    """Those of the Bernoulli events under ``value`` whose chances vary, and so have no states."""
-    read = set(ancestors([value]))
-    return [
-        lowering.events[draw.variable]
-        for draw in lowering.draws
-        if draw.variable in lowering.events and lowering.lowered(draw.variable) in read
-        if not has_states(draw, lowering)
-    ]
 
 
 class BranchMargins:

@@ -15,7 +15,13 @@ from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.states import NO_STATES, States
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.lowering import Block, Draw, Lowering
-from pymc_reliability.graph.traversal import is_random
+from pymc_reliability.graph.traversal import (
+    downstream_of,
+    in_order,
+    inputs_of,
+    is_random,
+    runs_users_code,
+)
 
 # States beyond this score, or beyond this count in one column, are not told apart.
 _OUTERMOST_SCORE, _MOST_STATES = 9.0, 20_000
@@ -49,10 +55,8 @@ def discrete_states(lowering: Lowering, value: Variable, among: Array | None = N
     wanted = set(range(lowering.dim) if among is None else among.tolist())
     unordered: dict[int, Array] = dict(lowering.cuts)
     ordered: dict[int, Array] = {}
-    for draw in lowering.draws:
+    for draw in _with_states(lowering):
         x = lowering.lowered(draw.variable)
-        if not has_states(draw, lowering):
-            continue
         [block] = draw.blocks
         if wanted.isdisjoint(range(block.start, block.columns.stop)):
             continue
@@ -64,18 +68,60 @@ def discrete_states(lowering: Lowering, value: Variable, among: Array | None = N
     return States(np.array(list(found), dtype=int), tuple(found.values())) if found else NO_STATES
 
 
-def has_states(draw: Draw, lowering: Lowering) -> bool:
-    if not lowering.moved.get(x := draw.variable, True):
-        return False
-    op = x.owner.op
-    if len(draw.blocks) != 1 or op.ndim_supp or prod(draw.blocks[0].shape) > _MOST_COLUMNS:
-        return False
-    has_atoms = not x.dtype.startswith("float") or isinstance(op, AtomicRV)
-    fixed = not any(
-        is_random(each) or each in lowering.given or each in lowering.moved
-        for each in ancestors(x.owner.inputs)
-    )
-    return has_atoms and fixed
+def _with_states(lowering: Lowering) -> list[Draw]:
+    """The discrete draws whose parameters are fixed."""
+    random = set[Variable]()
+    for x in in_order([draw.variable for draw in lowering.draws], inputs_of):
+        is_source = is_random(x) or x in lowering.given or x in lowering.moved
+        if is_source or not random.isdisjoint(inputs_of(x)):
+            random.add(x)
+
+    def has_states(draw: Draw) -> bool:
+        if not lowering.moved.get(x := draw.variable, True):
+            return False
+        op = x.owner.op
+        if len(draw.blocks) != 1 or op.ndim_supp or prod(draw.blocks[0].shape) > _MOST_COLUMNS:
+            return False
+        has_atoms = not x.dtype.startswith("float") or isinstance(op, AtomicRV)
+        return has_atoms and random.isdisjoint(x.owner.inputs)
+
+    return list(filter(has_states, lowering.draws))
+
+
+def varying_events(lowering: Lowering, value: Variable) -> dict[Draw, Variable]:
+    """The Bernoulli draws under ``value`` that have no states, each with its margin."""
+    if not lowering.events:
+        return {}
+    read, fixed = set(ancestors([value])), set(_with_states(lowering))
+    return {
+        draw: lowering.events[draw.variable]
+        for draw in lowering.draws
+        if draw.variable in lowering.events and draw not in fixed
+        if lowering.lowered(draw.variable) in read
+    }
+
+
+class VaryingEvents:
+    """Gives states to the events whose chances vary, as they are at one row of the ``inputs``."""
+
+    def __init__(self, inputs: Sequence[Variable], lowering: Lowering, value: Variable) -> None:
+        found = varying_events(lowering, value)
+        costly = downstream_of(found.values(), runs_users_code)
+        found = {
+            d: x for d, x in found.items() if x not in costly and d.variable not in lowering.moved
+        }
+        blocks = [draw.blocks[0].columns for draw in found]
+        self._columns = [i for each in blocks for i in range(each.start, each.stop)]
+        self._margins = Batched(inputs, list(found.values())) if found else None
+
+    def __call__(self, row: Sequence[Array], fixed: States) -> States:
+        if self._margins is None or len(self._columns) > _MOST_COLUMNS:
+            return fixed
+        margins = np.concatenate([each.ravel() for each in self._margins.evaluate(row, "numpy")])
+        cuts = dict(zip(fixed.columns.tolist(), fixed.cuts, strict=True))
+        cuts |= {i: -x[None] for i, x in zip(self._columns, margins, strict=True) if np.isfinite(x)}
+        columns = sorted(cuts)
+        return States(np.array(columns, dtype=int), tuple(cuts[i] for i in columns))
 
 
 def _cuts(lowering: Lowering, x: Variable, block: Block) -> Sequence[Array | None]:

@@ -23,13 +23,13 @@ from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_IN
 from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
 from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
-from pymc_reliability.graph.branches import BranchMargins, GraphBranches, event_margins
+from pymc_reliability.graph.branches import BranchMargins, GraphBranches
 from pymc_reliability.graph.cache import cached, data_under
 from pymc_reliability.graph.check.comparison import Lowered
 from pymc_reliability.graph.check.watch import CheckedFunction, Watch
 from pymc_reliability.graph.constraints import refuse_constraints
 from pymc_reliability.graph.coordinates import PRIOR, Coordinates
-from pymc_reliability.graph.discrete_inputs import discrete_states
+from pymc_reliability.graph.discrete_inputs import VaryingEvents, discrete_states, varying_events
 from pymc_reliability.graph.enclosures.interval_function import IntervalFunction
 from pymc_reliability.graph.enclosures.intervals import Intervals
 from pymc_reliability.graph.enclosures.rules import NoEnclosure
@@ -137,6 +137,7 @@ class ModelFunction:
                 "enclosure",
                 "series",
                 "logic",
+                "events",
             ):
                 own.__dict__.pop(derived, None)
             own.name, own.structure, own.expression = label, None, self._guarded(mode)
@@ -158,8 +159,12 @@ class ModelFunction:
     @cached_property
     def branches(self) -> BranchMargins:
         draws = [self.lowering.lowered(draw.variable) for draw in self.lowering.draws]
-        events = event_margins(self.lowering, self.value)
+        events = list(varying_events(self.lowering, self.value).values())
         return BranchMargins(self.inputs, self.value, draws, events)
+
+    @cached_property
+    def events(self) -> VaryingEvents:
+        return VaryingEvents(self.inputs, self.lowering, self.value)
 
     @cached_property
     def logic(self) -> LogicReader:
@@ -353,11 +358,15 @@ class GraphLimitState(LimitState):
             modes=self.system.lone_modes(),
             branches=branches if function.branches else None,
             states=function.states,
+            events=self._events,
             cheap=function.is_cheap,
             least_within=self._least_within
             if is_enclosable and function.is_cheap and function.enclosure
             else None,
         )
+
+    def _events(self) -> States:
+        return self.function.events(self._arguments(np.zeros((1, self.dim))), self.function.states)
 
     def _least_within(self, lower: Array, upper: Array) -> Array:
         enclosure = self.function.enclosure

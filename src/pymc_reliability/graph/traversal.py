@@ -1,6 +1,6 @@
 """Walk and rebuild PyTensor graphs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -56,6 +56,19 @@ def in_order(
         elif x not in seen:
             seen.add(x)
             waiting += [(x, True), *((each, False) for each in reversed(operands(x)))]
+
+
+def inputs_of(x: Variable) -> Sequence[Variable]:
+    return () if x.owner is None else x.owner.inputs
+
+
+def downstream_of(outputs: Iterable[Variable], is_source: Callable[[Any], bool]) -> set[Variable]:
+    """The variables under ``outputs`` that rest on an operation for which ``is_source`` holds."""
+    found = set[Variable]()
+    for node in toposort(list(outputs)):
+        if is_source(core_op(node)) or not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
 
 
 def depends_on(outputs: Sequence[Variable], variable: Variable) -> bool:

@@ -124,33 +124,4 @@ class LocalSearch:
             rows = states.joined(np.tile(z, (len(probes), 1)), np.repeat(probes, len(z), axis=0))
             fails = (yield Query(rows)).reshape(len(probes), len(z)) <= 0
             needed[i] = np.any(fails != fails[:, :1])
-        return (yield from self._with_substitutes(held, np.flatnonzero(needed), beyond))
-
-    def _with_substitutes(self, held: Array, needed: Array, u: Array) -> Search[Pins]:
-        """Each needed state, with the rare events that can take its place, as under an or-gate."""
-        states = self.known.states
-        usual = states.chance[states.likeliest] >= 0.5
-        binary = np.flatnonzero((np.diff(states.first) == 2) & usual)
-        free = np.setdiff1d(binary, needed)
-        groups, other = [], held.copy()
-        for i in needed:
-            events = 2 * states.first[free] + 1 - states.likeliest[free]
-            # It must serve beside the first states, and beside the substitutes so far.
-            for base in (held, other)[: 1 + bool(np.any(held != other))] if i in binary else ():
-                trials = np.tile(base, (len(events), 1))
-                trials[:, i], trials[np.arange(len(events)), states.owner[events]] = (
-                    states.likeliest[i],
-                    events,
-                )
-                if len(events):
-                    g = yield Query(
-                        states.joined(states.scores(trials), np.tile(u, (len(events), 1)))
-                    )
-                    events = events[g <= 0]
-            events = events[: len(events) * (i in binary)]
-            groups.append((int(held[i]), *events.tolist()))
-            free = np.setdiff1d(free, states.owner[events])
-            if len(events):
-                likeliest = events[np.argmax(states.chance[events])]
-                other[i], other[states.owner[likeliest]] = states.likeliest[i], likeliest
-        return tuple(groups)
+        return tuple((state,) for state in held[needed].tolist())

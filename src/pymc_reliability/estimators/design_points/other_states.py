@@ -52,26 +52,6 @@ def in_other_states(states: States, base: Array) -> Array:
     return _with_states(states, base, np.setdiff1d(few, states.of(states.split(base)[0])))
 
 
-def outside_cut_sets(rng: np.random.Generator, known: KnownPoints, size: int) -> Array:
-    """Rows in which most rare events occur, but none of the known combinations is complete.
-
-    A widened draw holds so many events that it completes one of those whatever else it shows.
-    """
-    states, best = known.states, known.points[int(np.argmax(known.masses))]
-    usual = states.chance[states.likeliest] >= 0.5
-    rare = np.where(np.isin(np.arange(len(states.chance)), states.likeliest[usual]), 0.1, 1.0)
-    held = states.of(states.draw(rng, states.normalised(rare), size))
-    for i in rng.permutation(len(known.points)):
-        pins = known.points[i].pins
-        if groups := [group for group in pins if usual[states.owner[group[0]]]]:
-            rows = np.flatnonzero(np.isfinite(states.log_counts(held, [pins])[:, 0]))
-            broken = rng.integers(len(groups), size=len(rows))
-            for j, group in enumerate(groups):
-                columns = states.owner[list(group)]
-                held[np.ix_(rows[broken == j], columns)] = states.likeliest[columns]
-    return states.joined(states.scores(held), np.tile(best.as_wedge.mean, (size, 1)))
-
-
 class _Sweep(NamedTuple):
     """The states of ``column`` have been tried along ``way`` from ``apex``, with ``rest`` held."""
 

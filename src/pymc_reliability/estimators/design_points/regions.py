@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_reliability.core.arrays import TINY, Array, unit
+from pymc_reliability.core.arrays import Array, unit
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.design_points.exploration import FEW_INPUTS, Exploration
@@ -14,7 +14,6 @@ from pymc_reliability.estimators.design_points.local_search import LocalSearch
 from pymc_reliability.estimators.design_points.other_states import (
     StateClasses,
     in_other_states,
-    outside_cut_sets,
 )
 from pymc_reliability.estimators.design_points.planes import anchor
 from pymc_reliability.estimators.design_points.queries import Search, length, run_together
@@ -27,7 +26,6 @@ _MOST_POINTS = 600
 _COSTLY = 25
 # So many searches in a row that add nothing show that no more is to be had that way.
 _PATIENCE = 7
-_QUIET_ROUNDS = 3
 # A failure that is less deep than this behind every plane is no flank of a known region.
 _ELSEWHERE = 0.5
 
@@ -52,7 +50,7 @@ class RegionSearch:
         self.known = KnownPoints(self.problem.dim, self.states)
         self._local = LocalSearch(exploration.rng, self.known, tolerance)
         self._classes = StateClasses(self.known, self._counted)
-        self.missing = self._hidden_cut_sets = 0.0
+        self.missing = 0.0
         self._reserve = reserve
         self.too_many_regions = self._left_open = False
         self.g_origin = np.nan
@@ -105,7 +103,6 @@ class RegionSearch:
         # 3. From where g came lowest without failing, and from each design point in other states.
         self._follow_near_misses()
         self._search_classes()
-        self._find_other_cut_sets()
         # 4. Explore further while regions that were hit once hint at others never hit.
         self._explore_further()
         return self
@@ -141,7 +138,7 @@ class RegionSearch:
         """
         if self.g_origin > 0 and len(failures) and not self.too_many_regions:
             missing = self._explain(failures)
-            self.missing = missing + self._hidden_cut_sets if judge else self.missing
+            self.missing = missing if judge else self.missing
 
     def _explain(self, failures: Array) -> float:
         wave, gains = (
@@ -256,21 +253,6 @@ class RegionSearch:
                 )
         self._told.update(range(before, len(self.points)))
 
-    def _find_other_cut_sets(self) -> None:
-        """Block the known ones until a few rounds in a row add nothing."""
-        if not any(len(point.pins) > 1 for point in self.points):
-            return
-        gains: list[float] = []
-        while len(gains) < _QUIET_ROUNDS or sum(gains[-_QUIET_ROUNDS:]) > NEGLIGIBLE_SHARE:
-            if self.too_many_regions or self.left <= 1000:
-                break
-            before, u = self.first_order_pf, outside_cut_sets(self.exploration.rng, self.known, 500)
-            self.explain(u[self._counted(u) <= 0], judge=False)
-            gains.append(1 - before / max(self.first_order_pf, TINY))
-        # About as much is still hidden as took more than the first few rounds to find.
-        self._hidden_cut_sets = sum(gains[len(gains) // 4 :])
-        self.missing += self._hidden_cut_sets
-
     def _counted(self, u: Array) -> Array:
         self._spent += len(u)
         return self.problem.tolerant(u)
@@ -296,7 +278,7 @@ class RegionSearch:
         or that a change of state led to, say nothing of others.
         """
         found = self._from_draws()
-        # Cut sets overlap too much for that, and are found by blocking instead.
+        # Combinations of states overlap too much for that.
         if found.sum() <= FEW_INPUTS or len(self.states):
             return 0.0
         mass = self.known.masses

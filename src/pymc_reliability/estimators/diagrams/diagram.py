@@ -17,8 +17,9 @@ from pymc_reliability.core.arrays import Array
 
 # The numbers of the two terminal nodes.
 SAFE, FAILED = 0, 1
-# Paths that are not minimal can be countless, so their listing stops after so many steps.
-_MOST_STEPS = 300_000
+# Paths that are not minimal can be countless, so a listing stops after so many steps, and the
+# second number more for each variable.
+_MOST_STEPS, _STEPS_PER_VARIABLE = 30_000, 100
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Diagram:
         found: list[frozenset[int]] = []
         # Among equal bounds the path that is nearest its end goes first.
         waiting = [(-best[self.root], self.root, 1.0, tuple[int, ...]())]
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS + _STEPS_PER_VARIABLE * len(self._layers)):
             if not waiting:
                 return
             bound, node, weight, events = heapq.heappop(waiting)

@@ -15,8 +15,8 @@ from pymc_reliability.core.limit_state import SearchHints
 from pymc_reliability.core.logic import Circuit, Logic
 from pymc_reliability.core.states import States
 from pymc_reliability.graph.backends.batched import Backend, Batched
-from pymc_reliability.graph.branches import BranchMargins, GraphBranches, event_margins
-from pymc_reliability.graph.discrete_inputs import discrete_states
+from pymc_reliability.graph.branches import BranchMargins, GraphBranches
+from pymc_reliability.graph.discrete_inputs import discrete_states, varying_events
 from pymc_reliability.graph.logic.arithmetic import expression_of
 from pymc_reliability.graph.logic.chances import Chances
 from pymc_reliability.graph.logic.region import Region
@@ -110,7 +110,10 @@ class TracedGraph:
         lowering, value = self._lowering, self._read[:-1].sum()
         read = set(ancestors([value]))
         draws = [x for draw in lowering.draws if (x := lowering.lowered(draw.variable)) in read]
-        jumps = [*map(expression_of, self.random_conditions), *event_margins(lowering, value)]
+        jumps = [
+            *map(expression_of, self.random_conditions),
+            *varying_events(lowering, value).values(),
+        ]
         value, *others = self._in_kept([value, *draws, *jumps])
         inputs = [self._own_u, *self._given]
         return BranchMargins(inputs, value, others[: len(draws)], others[len(draws) :])
