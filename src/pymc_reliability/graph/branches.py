@@ -1,6 +1,7 @@
 """The branches of a limit state, read from its graph."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,8 +10,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.scan.op import Scan
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.math import Argmax, Max, Min
 
 from pymc_reliability.core.arrays import Array
@@ -18,7 +18,7 @@ from pymc_reliability.core.limit_state import Branches
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import without_views
-from pymc_reliability.graph.traversal import depends_on, runs_users_code, scalar_op
+from pymc_reliability.graph.traversal import downstream_of, is_costly, reading, scalar_op
 
 _COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
 _ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
@@ -37,37 +37,37 @@ class _Margin(NamedTuple):
     all_count: bool = False
 
 
-def _operands(x: Variable, kind: type) -> list[Variable]:
+def _operands(node: Apply, nested: Container[Apply]) -> list[Variable]:
     """Those of a nest of maxima, or of minima."""
-    node = without_views(x).owner
-    if not isinstance(scalar_op(node), kind):
-        return [x]
-    return [each for operand in node.inputs for each in _operands(operand, kind)]
+    waiting, found = list(reversed(node.inputs)), []
+    while waiting:
+        if (inner := without_views(x := waiting.pop()).owner) in nested:
+            waiting += reversed(inner.inputs)
+        else:
+            found.append(x)
+    return found
 
 
-def _truth_margin(test: Variable) -> Variable | None:
+def _truth_margin(node: Apply, earlier: Mapping[Apply, Variable]) -> Variable | None:
     """A margin that is above 0 where comparisons that are joined by and, or and not hold."""
-    node = without_views(test).owner
     op = scalar_op(node)
     if isinstance(op, _COMPARISONS):
         a, b = (x.astype("float64") for x in node.inputs)
         return a - b if isinstance(op, ps.GT | ps.GE) else b - a
-    if not isinstance(op, ps.AND | ps.OR | ps.Invert):
+    members = [without_views(x).owner for x in node.inputs]
+    if not isinstance(op, ps.AND | ps.OR | ps.Invert) or not all(x in earlier for x in members):
         return None
-    parts = [margin for x in node.inputs if (margin := _truth_margin(x)) is not None]
-    if len(parts) < len(node.inputs):
-        return None
-    return (
-        -parts[0]
-        if len(parts) == 1
-        else (pt.minimum if isinstance(op, ps.AND) else pt.maximum)(*parts)
-    )
+    if isinstance(op, ps.Invert):
+        return -earlier[members[0]]
+    return (pt.minimum if isinstance(op, ps.AND) else pt.maximum)(*(earlier[x] for x in members))
 
 
-def _margins_at(node: Apply) -> Iterator[_Margin]:
+def _margins_at(
+    node: Apply, nested: Container[Apply], truths: Mapping[Apply, Variable]
+) -> Iterator[_Margin]:
     op, x = scalar_op(node), node.inputs[0]
     if isinstance(op, ps.Maximum | ps.Minimum):
-        operands = _operands(node.outputs[0], type(op))
+        operands = _operands(node, nested)
         yield from (_Margin(each - node.outputs[0]) for each in operands)
         yield from (_Margin(each) for each in operands if len(operands) <= _MOST_MODES)
     elif isinstance(node.op, Max | Min | Argmax):
@@ -82,8 +82,8 @@ def _margins_at(node: Apply) -> Iterator[_Margin]:
         yield _Margin(x + 0.5 * (not isinstance(op, ps.Floor | ps.Ceil | ps.Trunc)), stepped=True)
     elif isinstance(op, ps.Cast) and "int" in node.outputs[0].dtype and x.dtype == "float64":
         yield _Margin(x, stepped=True)
-    elif op is not None and (margin := _truth_margin(node.outputs[0])) is not None:
-        yield _Margin(margin)
+    elif node in truths:
+        yield _Margin(truths[node])
 
 
 class BranchMargins:
@@ -101,34 +101,35 @@ class BranchMargins:
         events: Sequence[Variable] = (),
     ) -> None:
         varying, ragged = dependents([value], inputs[:1])
-        nodes, costly = list(toposort([value], blockers=draws)), set[Variable]()
-        for node in toposort([value]):
-            if (
-                runs_users_code(node.op)
-                or isinstance(node.op, Scan)
-                or not costly.isdisjoint(node.inputs)
-            ):
-                costly.update(node.outputs)
-        # A maximum within a maximum is covered by the outer one.
+        nodes = list(toposort([value], blockers=draws))
+        costly = downstream_of([value, *events], is_costly)
+        uses = Counter(x for node in nodes for x in node.inputs)
+        # A maximum within a maximum is covered by the outer one, unless it has other uses too.
         nested = {
             without_views(x).owner
             for node in nodes
             if isinstance(op := scalar_op(node), ps.Maximum | ps.Minimum)
             for x in node.inputs
-            if type(scalar_op(without_views(x).owner)) is type(op)
+            if type(scalar_op(without_views(x).owner)) is type(op) and uses[x] == 1
         }
+        truths: dict[Apply, Variable] = {}
+        for node in nodes:
+            if (truth := _truth_margin(node, truths)) is not None:
+                truths[node] = truth
         self._inputs = inputs
-        self._margins = [
+        margins = [
             margin
             for node in nodes
             if node not in nested
             and not varying.isdisjoint(node.inputs)
-            and (costly | ragged if ragged else costly).isdisjoint(node.inputs)
+            and costly.isdisjoint(node.inputs)
+            and ragged.isdisjoint(node.inputs)
             and not any(getattr(x, "dtype", "").startswith("complex") for x in node.inputs)
-            for margin in _margins_at(node)
-            if depends_on([margin.value], inputs[0])
+            for margin in _margins_at(node, nested, truths)
         ]
-        self._margins += [_Margin(x) for x in events if costly.isdisjoint(ancestors([x]))]
+        random = reading([each.value for each in margins], inputs[:1])
+        self._margins = [each for each in margins if each.value in random]
+        self._margins += [_Margin(x) for x in events if x not in costly]
 
     def __bool__(self) -> bool:
         return bool(self._margins)

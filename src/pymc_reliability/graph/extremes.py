@@ -1,6 +1,7 @@
 """Open up the minima and maxima at the top of a graph, so that it is the least of many values."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -22,6 +23,10 @@ _PAIRWISE = {LEAST: ps.Minimum, GREATEST: ps.Maximum}
 _RISING = (ps.Add, ps.Exp, ps.Expm1, ps.Sinh, ps.Tanh, ps.ArcTan, ps.Erf, ps.Sigmoid, ps.Softplus)
 # Unrolled loops make deep graphs, and their extremes lie near the top.
 _DEEPEST = 60
+# Where extremes share their operands, the parts can double at each layer.
+_MOST_PARTS = 2000
+
+type Opener = Callable[[Variable, int, int], list[Variable]]
 
 
 class Extremes:
@@ -32,6 +37,13 @@ class Extremes:
 
     def __init__(self, varying: Container[Variable], leaves: Container[Variable]) -> None:
         self._varying, self._leaves = varying, leaves
+        self._opened: dict[tuple[Any, Variable, int], list[Variable]] = {}
+
+    def _once(self, opener: Opener, x: Variable, side: int, depth: int) -> list[Variable]:
+        if (key := (opener, x, side)) not in self._opened:
+            parts = list(dict.fromkeys(opener(x, side, depth)))
+            self._opened[key] = parts if len(parts) <= _MOST_PARTS else [x]
+        return self._opened[key]
 
     def _opens(self, x: Variable, depth: int) -> bool:
         is_inner = x.owner is not None and x not in self._leaves
@@ -39,6 +51,9 @@ class Extremes:
 
     def anywhere(self, x: Variable, side: int, depth: int = 0) -> list[Variable]:
         """Over all the elements of x, in any layout."""
+        return self._once(self._anywhere, x, side, depth)
+
+    def _anywhere(self, x: Variable, side: int, depth: int) -> list[Variable]:
         if self._opens(x, depth):
             op, inputs = x.owner.op, x.owner.inputs
             if isinstance(op, Join | MakeVector):
@@ -51,6 +66,9 @@ class Extremes:
 
     def aligned(self, x: Variable, side: int, depth: int) -> list[Variable]:
         """For each element of x. The arrays end in its axes, and any further ones come first."""
+        return self._once(self._aligned, x, side, depth)
+
+    def _aligned(self, x: Variable, side: int, depth: int) -> list[Variable]:
         if not self._opens(x, depth):
             return [x]
         node, first, depth = x.owner, x.owner.inputs[0], depth + 1

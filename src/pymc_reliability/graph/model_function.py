@@ -11,7 +11,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.scan.op import Scan
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.input_law import InputLaw
@@ -21,7 +20,7 @@ from pymc_reliability.core.system import Elements, System
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_INPUTS
 from pymc_reliability.graph import multivariate  # noqa: F401  it registers its rules
-from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox
+from pymc_reliability.graph.backends.batched import Backend, Batched, has_blackbox, holds_blackbox
 from pymc_reliability.graph.backends.numpy_backend import NumpyFunction
 from pymc_reliability.graph.branches import BranchMargins, GraphBranches
 from pymc_reliability.graph.cache import cached, data_under
@@ -39,7 +38,7 @@ from pymc_reliability.graph.lowering import Lowering, shape_of
 from pymc_reliability.graph.series import SeriesGraph
 from pymc_reliability.graph.sizing import dependents
 from pymc_reliability.graph.structure import structure_of
-from pymc_reliability.graph.traversal import depends_on, operations, runs_users_code
+from pymc_reliability.graph.traversal import downstream_of, is_costly, operations, reading
 from pymc_reliability.solvers.graph_nodes import nan_where_solver_failed
 
 
@@ -82,8 +81,9 @@ class ModelFunction:
         self.inputs = [lowering.u, *self.placeholders]
 
         fixed, self._random_requirements = [], []
+        varying = reading([each.holds for each in lowering.requirements], self.inputs)
         for requirement in lowering.requirements:
-            if any(depends_on([requirement.holds], x) for x in self.inputs):
+            if requirement.holds in varying:
                 self._random_requirements.append(requirement)
             else:
                 fixed.append(requirement)
@@ -97,6 +97,7 @@ class ModelFunction:
 
         # What a result shows: all that g is made from, short of calling a solver again.
         used = set(ancestors(reached)) - dependents(reached, self.inputs).ragged
+        solved = downstream_of(reached, holds_blackbox)
         named = (*model.root.free_RVs, *model.root.deterministics, *coordinates.variables)
         self.variables: dict[str, Variable] = {
             x.name: lowered
@@ -104,7 +105,7 @@ class ModelFunction:
             if x in upstream
             and (lowered := lowering.lowered(x)) in used
             and (x is not g or x in model.root.free_RVs)
-            and not has_blackbox([lowered])
+            and lowered not in solved
         }
 
     def _guarded(self, value: Variable) -> Variable:
@@ -152,9 +153,7 @@ class ModelFunction:
 
     @cached_property
     def is_cheap(self) -> bool:
-        return not any(
-            runs_users_code(op) or isinstance(op, Scan) for op in operations([self.value])
-        )
+        return not any(map(is_costly, operations([self.value])))
 
     @cached_property
     def branches(self) -> BranchMargins:

@@ -44,6 +44,10 @@ def runs_users_code(op: Any) -> bool:
     return foreign or isinstance(op, FromFunctionOp | BlackBoxOp)
 
 
+def is_costly(op: Any) -> bool:
+    return runs_users_code(op) or isinstance(op, Scan)
+
+
 def in_order(
     outputs: Sequence[Variable], operands: Callable[[Variable], Sequence[Variable]]
 ) -> Iterator[Variable]:
@@ -67,6 +71,15 @@ def downstream_of(outputs: Iterable[Variable], is_source: Callable[[Any], bool])
     found = set[Variable]()
     for node in toposort(list(outputs)):
         if is_source(core_op(node)) or not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+def reading(outputs: Sequence[Variable], sources: Iterable[Variable]) -> set[Variable]:
+    """``sources``, and each variable under ``outputs`` that rests on one, even by its shape."""
+    found = set(sources)
+    for node in toposort(outputs):
+        if not found.isdisjoint(node.inputs):
             found.update(node.outputs)
     return found
 

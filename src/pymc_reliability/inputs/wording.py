@@ -7,13 +7,12 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import TensorType
 
 from pymc_reliability.graph.backends.numpy_backend import evaluate
-from pymc_reliability.graph.traversal import is_constant, is_random
+from pymc_reliability.graph.traversal import in_order, inputs_of, is_constant, is_random
 from pymc_reliability.inputs.parameters import parameter_names
 
 _MOST_VALUES, _MOST_NAMES = 6, 4
@@ -86,8 +85,8 @@ def _expression(x: Variable) -> str:
         whole, *index = x.owner.inputs
         if _is_named(whole) and not x.ndim and is_constant(*index):
             return f"{whole.name}{[int(each) for each in evaluate(index)]}"
-    ends = [y for y in ancestors([x]) if is_random(y) or _is_named(y)]
-    names = list(dict.fromkeys(_expression(y) for y in ancestors([x], ends) if y in ends))
+    near = in_order([x], lambda y: () if is_random(y) or _is_named(y) else inputs_of(y))
+    names = list(dict.fromkeys(_expression(y) for y in near if is_random(y) or _is_named(y)))
     return f"f({', '.join(names[:_MOST_NAMES] + ['…'] * (len(names) > _MOST_NAMES))})"
 
 

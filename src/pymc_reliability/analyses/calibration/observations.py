@@ -18,23 +18,25 @@ def margins_of(condition: Variable, holds: bool = True) -> list[Variable] | None
 
     None if the condition is of any other form.
     """
-    node = condition.owner
-    if node is None:
-        return None
-    if isinstance(node.op, DimShuffle):
-        return margins_of(node.inputs[0], holds)
-    if not isinstance(node.op, Elemwise | CAReduce):
-        return None
-    op = node.op.scalar_op
-    if isinstance(op, ps.GT | ps.GE | ps.LT | ps.LE):
-        left, right = (x.astype("float64") for x in node.inputs)
-        return [left - right if isinstance(op, ps.GT | ps.GE) == holds else right - left]
-    if isinstance(op, ps.Invert):
-        return margins_of(node.inputs[0], not holds)
-    if isinstance(op, ps.AND if holds else ps.OR):
-        parts = [margins_of(x, holds) for x in node.inputs]
-        return None if None in parts else [margin for part in parts for margin in part or ()]
-    return None
+    margins, waiting, seen = [], [(condition, holds)], set[tuple[Variable, bool]]()
+    while waiting:
+        if (pair := waiting.pop()) in seen:
+            continue
+        seen.add(pair)
+        node, holds = pair[0].owner, pair[1]
+        if node is None or not isinstance(node.op, DimShuffle | Elemwise | CAReduce):
+            return None
+        op = getattr(node.op, "scalar_op", None)
+        if isinstance(op, ps.GT | ps.GE | ps.LT | ps.LE):
+            left, right = (x.astype("float64") for x in node.inputs)
+            margins.append(left - right if isinstance(op, ps.GT | ps.GE) == holds else right - left)
+        elif isinstance(op, ps.Invert):
+            waiting.append((node.inputs[0], not holds))
+        elif op is None or isinstance(op, ps.AND if holds else ps.OR):
+            waiting += [(x, holds) for x in reversed(node.inputs)]
+        else:
+            return None
+    return margins
 
 
 def observe_inequality(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,6 +20,7 @@ from pymc_reliability.core.system import System
 from pymc_reliability.errors import InputError
 from pymc_reliability.graph.backends.array_op import ArrayOp
 from pymc_reliability.graph.structure import Structure, structure_at, without_views
+from pymc_reliability.graph.traversal import in_order
 
 
 class IdentityMark(TypeCastingOp, ArrayOp):
@@ -197,16 +199,12 @@ class SystemStructure(Structure):
             mode.squeeze().astype("float64") / x for mode, x in zip(self.modes, scales, strict=True)
         ]
 
-        def build(gate: Gate) -> Variable:
-            members = [
-                MemberMark(m.name, i)(build(m))
-                if isinstance(m, Gate)
-                else MemberMark(self.labels[m], i)(modes[m])
-                for i, m in enumerate(gate.members)
-            ]
+        def build(gate: Gate, values: list[Variable]) -> Variable:
+            labels = [x.name if isinstance(x, Gate) else self.labels[x] for x in gate.members]
+            members = [MemberMark(labels[i], i)(x) for i, x in enumerate(values)]
             return SystemMark(gate.name, gate.k)(_kth_least(members, gate.k))
 
-        return build(self.gate)
+        return self.gate.folded(modes.__getitem__, build)[self.gate]
 
 
 def system_of(g: Variable) -> SystemStructure | None:
@@ -217,23 +215,26 @@ def system_of(g: Variable) -> SystemStructure | None:
 @structure_at.register(SystemMark)
 def _read_system(op: SystemMark, top: Variable) -> SystemStructure:
     numbers: dict[Variable, int] = {}
-    labels: list[str] = []
+    labels: dict[str, None] = {}
+    gates: dict[Variable, Gate] = {}
+    marks = cache(_member_marks)
 
-    def gate(system: Variable) -> Gate:
-        members: list[Gate | int] = []
-        for marked in _member_marks(system):
-            [mode] = marked.owner.inputs
-            if (inner := _system_mark(mode)) is not None:
-                members.append(gate(inner))
-                continue
-            if mode not in numbers:
-                numbers[mode], label = len(labels), marked.owner.op.label
-                labels.append(f"{label}_{len(labels)}" if label in labels else label)
-            members.append(numbers[mode])
-        return Gate(system.owner.op.label, system.owner.op.k, tuple(members))
+    def inner(x: Variable) -> Sequence[Variable]:
+        if isinstance(x.owner.op, SystemMark):
+            return marks(x)
+        return [] if (system := _system_mark(x.owner.inputs[0])) is None else [system]
 
-    whole = gate(top)
-    return SystemStructure(tuple(numbers), tuple(labels), whole)
+    def member(marked: Variable) -> Gate | int:
+        return gates[system[0]] if (system := inner(marked)) else numbers[marked.owner.inputs[0]]
+
+    for x in in_order([top], inner):
+        own, mode = x.owner.op, x.owner.inputs[0]
+        if isinstance(own, SystemMark):
+            gates[x] = Gate(own.label, own.k, tuple(map(member, marks(x))))
+        elif not inner(x) and mode not in numbers:
+            numbers[mode] = len(labels)
+            labels[f"{own.label}_{len(labels)}" if own.label in labels else own.label] = None
+    return SystemStructure(tuple(numbers), tuple(labels), gates[top])
 
 
 def _system_mark(x: Variable) -> Variable | None:

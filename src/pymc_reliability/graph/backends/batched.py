@@ -42,6 +42,11 @@ def _vectorize_view(op: ViewOp, node: Apply, x: Variable) -> Apply:
     return op.make_node(x)
 
 
+def holds_blackbox(op: Any) -> bool:
+    inner = getattr(op, "fgraph", None)
+    return isinstance(op, BlackBoxOp) or (inner is not None and has_blackbox(inner.outputs))
+
+
 def has_blackbox(outputs: Sequence[Variable]) -> bool:
     return any(isinstance(op, BlackBoxOp) for op in operations(outputs))
 

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.tensor.random.basic import BernoulliRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneConst
 from scipy import special
@@ -159,19 +160,24 @@ class FamilyScreen:
     def __init__(self, dist: Variable) -> None:
         value, *params = (pt.dvector() for _ in dist.owner.inputs[1:])
         template = dist.owner.op.make_node(dist.owner.inputs[0], NoneConst, *params).outputs[1]
+        self._is_discrete = dist.dtype != "float64"
         self._logcdf = NumpyFunction([value, *params], [pm.logcdf(template, value)], rules=False)
 
     @staticmethod
     def suits(dist: Variable) -> bool:
         op = dist.owner.op
-        return type(op) in LAWS and isinstance(op, RandomVariable) and dist.dtype == "float64"
+        is_plain = type(op) in LAWS and isinstance(op, RandomVariable) and dist.dtype == "float64"
+        return is_plain or type(op) is BernoulliRV
 
     def passes(self, cases: Sequence[Sequence[Array]]) -> bool:
         """Each case is scores, our values at them, and the parameters."""
         columns = zip(*(np.broadcast_arrays(*case) for case in cases), strict=True)
         z, *arguments = (np.concatenate([x.ravel() for x in each], dtype=float) for each in columns)
         with np.errstate(all="ignore"):
-            return bool(np.all(np.abs(_excess(self._logcdf(*arguments)[0], z)) <= 1))
+            above = below = _excess(self._logcdf(*arguments)[0], z)
+            if self._is_discrete:  # the level lies within the value's own step
+                below = _excess(self._logcdf(arguments[0] - 1, *arguments[1:])[0], z)
+            return bool(np.all((above >= -1) & (below <= 1)))
 
 
 def _log_normal_density(z: Array) -> Array:

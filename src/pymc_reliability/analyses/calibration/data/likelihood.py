@@ -27,7 +27,7 @@ from pymc_reliability.graph.constraints import outside_transform, own_transform,
 from pymc_reliability.graph.lowering import Block, Draw, Lowering, shape_of
 from pymc_reliability.graph.model_function import model_function
 from pymc_reliability.graph.observed import data_nodes
-from pymc_reliability.graph.traversal import rebuilt
+from pymc_reliability.graph.traversal import in_order, rebuilt
 
 # Rows times observations in one call, which keeps the intermediates in cache.
 _CHUNK_NUMBERS = 2**16
@@ -35,12 +35,19 @@ _CHUNK_NUMBERS = 2**16
 
 def _inequalities(potential: Variable) -> list[Variable]:
     """The margins of a potential that is -inf unless some comparisons hold."""
-    node = potential.owner
+
+    def addends(x: Variable) -> Sequence[Variable]:
+        is_sum = x.owner is not None and isinstance(getattr(x.owner.op, "scalar_op", None), ps.Add)
+        return x.owner.inputs if is_sum else ()
+
+    return [margin for x in in_order([potential], addends) for margin in _own_inequalities(x)]
+
+
+def _own_inequalities(addend: Variable) -> list[Variable]:
+    node = addend.owner
     if node is None or not isinstance(node.op, Elemwise | CAReduce):
         return []
     op = node.op.scalar_op
-    if isinstance(op, ps.Add):
-        return [margin for x in node.inputs for margin in _inequalities(x)]
     if isinstance(op, ps.Log) and node.inputs[0].dtype == "bool":
         return margins_of(node.inputs[0]) or []
     if isinstance(op, ps.Switch):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pymc_reliability.analyses.systems.gates import Gate, value_of
+from pymc_reliability.analyses.systems.gates import Gate
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.failure_sample import FailureSample, family_error
 
@@ -29,14 +29,15 @@ def _contribution_groups(modes: ModeValues) -> dict[str, xr.Dataset]:
     sample, margins = modes.sample.select(known), modes.margins[known]
     if not sample.pf > 0:
         return {}
-    blamed: dict[Gate | int, Array] = {}
-    for member, part in modes.gate.blame(margins, np.ones(len(sample))):
-        blamed[member] = blamed.get(member, 0.0) + part
+    blamed, values_of = (
+        modes.gate.blame(margins),
+        {**modes.gate.values(margins), **dict(enumerate(margins.T))},
+    )
 
     def table(dim: str, members: dict[str, Gate | int]) -> xr.Dataset:
         columns = {
             "share": np.array([blamed[member] for member in members.values()]),
-            "failed": np.array([value_of(member, margins) <= 0 for member in members.values()]),
+            "failed": np.array([values_of[member] <= 0 for member in members.values()]),
         }
         variables = {}
         for name, values in columns.items():
@@ -44,7 +45,7 @@ def _contribution_groups(modes: ModeValues) -> dict[str, xr.Dataset]:
         return xr.Dataset({k: (dim, v) for k, v in variables.items()}, {dim: list(members)})
 
     groups = {"modes": table("mode", {label: i for i, label in enumerate(modes.labels)})}
-    if inner := list(modes.gate.gates())[1:]:
+    if inner := modes.gate.gates()[1:]:
         groups["subsystems"] = table("subsystem", {gate.name: gate for gate in inner})
     return groups
 

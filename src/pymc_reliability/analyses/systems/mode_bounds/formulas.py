@@ -24,17 +24,22 @@ def _apply(pieces: Array, p: Array) -> Array:
     return np.sum(pieces[..., :-1] * p, axis=-1) + pieces[..., -1]
 
 
-def frechet_piece(member: Gate | int, p: Array, side: int) -> Array:
-    """The bound is piecewise linear in ``p``. This is each row's piece: slopes, then a constant.
+def frechet_piece(gate: Gate, p: Array, side: int) -> Array:
+    """The bound is piecewise linear in ``p``. This is each row's piece: slopes, then a constant."""
+    pieces = np.eye(p.shape[-1] + 1)
+    return gate.folded(
+        lambda mode: np.broadcast_to(pieces[mode], (*p.shape[:-1], len(pieces))),
+        lambda each, members: _piece(each.k, np.stack(members, axis=-2), p, side),
+    )[gate]
+
+
+def _piece(k: int, own: Array, p: Array, side: int) -> Array:
+    """From those of a gate's members.
 
     If k of n members fail, then of any j of them at least k − (n − j) do. The mean number that
     fail thus bounds the gate, and the best j gives Fréchet's bounds for k = 1 and for k = n.
     """
-    pieces = np.eye(p.shape[-1] + 1)
-    if not isinstance(member, Gate):
-        return np.broadcast_to(pieces[member], (*p.shape[:-1], len(pieces)))
-    own = np.stack([frechet_piece(each, p, side) for each in member.members], axis=-2)
-    p, one, n, k = p[..., None, :], pieces[-1], len(member.members), member.k
+    p, one, n = p[..., None, :], np.eye(own.shape[-1])[-1], own.shape[-2]
     order = np.argsort(side * _apply(own, p), axis=-1)
     sums = np.cumsum(np.take_along_axis(own, order[..., None], axis=-2), axis=-2)
     if side > 0:
