@@ -9,6 +9,8 @@ ON_TARGET = 0.06
 SUBSET = 0.55
 # Subset runs along a curve, or from a posterior, state about 1.5 times as much.
 SLOW_SUBSET = 0.8
+# What a result with no error may still differ by.
+ROUNDING = 1e-9
 
 
 def assert_accurate(result, exact, max_cov=ON_TARGET, slack=0.0):
@@ -16,7 +18,7 @@ def assert_accurate(result, exact, max_cov=ON_TARGET, slack=0.0):
     pf, cov = np.asarray(result["pf"]), np.asarray(result["cov"])
     assert np.all(cov < max_cov), f"a c.o.v. of {cov.max():.3g} is not below {max_cov}"
     errors = np.abs(np.log(pf / np.asarray(exact)))
-    allowed = 4 * np.sqrt(np.log1p(cov**2)) + slack
+    allowed = 4 * np.sqrt(np.log1p(cov**2)) + slack + ROUNDING
     assert np.all(errors <= allowed), f"pf is {pf} with a c.o.v. of {cov}, and not {exact}"
 
 

@@ -156,6 +156,21 @@ def light_mode(others=20):
     return model
 
 
+def fault_tree(functions=5, trains=4, parts=5):
+    """A demand meets a function all of whose trains are down. Each part has its own counts."""
+    rng, shape = np.random.default_rng(2), (functions, trains, parts)
+    demands = rng.integers(200, 2000, shape)
+    failures = rng.binomial(demands, 10 ** rng.uniform(-3, -1.3, shape))
+    mean = (failures + 0.5) / (demands + 1)
+    given_demand = 1 - np.prod(1 - np.prod(1 - np.prod(1 - mean, axis=2), axis=1))
+    with pm.Model() as model:
+        p = pm.Beta("p", 0.5, 0.5, shape=shape)
+        pm.Binomial("failures", demands, p, observed=failures)
+        lost = pm.Bernoulli("down", p).any(axis=2).all(axis=1).any()
+        pm.Deterministic("g", 0.5 - lost * pm.Bernoulli("demand", PF / given_demand))
+    return model
+
+
 TIMED = {
     "hierarchy, centred": lambda: hierarchy(centred=True),
     "hierarchy, not centred": lambda: hierarchy(centred=False),
@@ -163,6 +178,7 @@ TIMED = {
     "censored lifetimes": censored_lifetimes,
     "LKJ": lkj,
     "HSGP": hsgp,
+    "a fault tree of 100 calibrated events": fault_tree,
 }
 HARD = {
     "failure in the posterior's tail": lambda: flat_regression(of_the_mean=True),

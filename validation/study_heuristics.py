@@ -38,7 +38,6 @@ PARTS = {
     "the subspace": (f"{ESTIMATORS}.design_points.subspace.FEW_INPUTS", 0),
     "near misses": (f"{SEARCH}._follow_near_misses", nothing),
     "classes of states": (f"{SEARCH}._search_classes", nothing),
-    "blocking known cut sets": (f"{SEARCH}._find_other_cut_sets", nothing),
     "further draws for many regions": (f"{SEARCH}._explore_further", nothing),
     "the test for a ridge": (f"{SEARCH}._on_ridge", nothing),
     "a region's extent": (f"{ESTIMATORS}.design_points.local_search.measured", as_it_is),

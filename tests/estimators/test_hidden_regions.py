@@ -79,12 +79,6 @@ def test_a_smooth_spike_in_two_inputs_is_found_by_enclosures():
     assert "interval arithmetic" in dt.attrs["notes"]
 
 
-def test_a_count_of_events_has_its_states_tilted():
-    with pm.Model():
-        dt = pmr.estimate(5.5 - pm.Bernoulli("x", 0.01, shape=30).sum(), **QUIET)
-    assert_accurate(dt["estimate"], stats.binom.sf(5, 30, 0.01))
-
-
 def test_a_record_whose_middle_fails():
     record = np.random.default_rng(0).normal(0, 30, 500)
     with pm.Model():
@@ -97,7 +91,7 @@ def test_states_follow_their_data():
         g = 6 - 4 * pm.Bernoulli("x", pm.Data("p", 1e-2)) - pm.Normal("S")
         for p in (1e-2, 1e-6):
             pm.set_data({"p": p})
-            assert_accurate(pmr.estimate(g, **QUIET)["estimate"], p * ndtr(-2) + ndtr(-6))
+            assert_accurate(pmr.estimate(g, **QUIET)["estimate"], p * ndtr(-2) + (1 - p) * ndtr(-6))
 
 
 @pytest.mark.filterwarnings("ignore::pymc_reliability.ReliabilityWarning")

@@ -18,7 +18,8 @@ QUIET = {"random_seed": 0, "progressbar": False}
 def two_modes(shift):
     """Declare the system in the open model. Its pf is ``exact(shift)``."""
     x = pm.Normal("x", shift, 1, shape=2)
-    return pmr.series("g", 1e6 * (4 - x[0]), 1e-3 * (4 - x[1]))
+    # A margin that is not linear keeps the modes from being summed exactly.
+    return pmr.series("g", 1e6 * pm.math.sinh(4 - x[0]), 1e-3 * (4 - x[1]))
 
 
 def exact(shift, sd=1):

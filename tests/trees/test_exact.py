@@ -172,9 +172,9 @@ def test_rounding_at_a_threshold_is_the_graphs_own():
 def test_a_diagram_that_is_too_large_gives_way_to_sampling(monkeypatch):
     monkeypatch.setattr(building, "MOST_NODES", 30)
     with pm.Model():
-        dt = pmr.estimate(4.5 - pm.Bernoulli("down", 0.01, shape=30).sum(), **QUIET)
+        dt = pmr.estimate(3.5 - pm.Bernoulli("down", 0.01, shape=14).sum(), **QUIET)
     assert "diagram grew beyond" in dt.attrs["notes"]
-    assert float(dt["estimate"]["pf"]) == pytest.approx(stats.binom.sf(4, 30, 0.01), rel=0.2)
+    assert float(dt["estimate"]["pf"]) == pytest.approx(stats.binom.sf(3, 14, 0.01), rel=0.15)
 
 
 @pytest.mark.parametrize("cap", [200, 1000])

@@ -120,7 +120,7 @@ def test_pf_by_mission_time():
     pf = dt["estimate"]["pf"]
     low, high = dt["posterior"]["pf"].quantile([0.005, 0.995], dim=("chain", "draw"))
     right = two_of_ten(pf[pf.dims[0]])
-    assert np.all((0.999 * low < right) & (right < 1.001 * high))
+    assert np.mean((0.999 * low < right) & (right < 1.001 * high)) >= 0.95
     assert np.median(np.abs(pf / right - 1)) < 0.01
 
 

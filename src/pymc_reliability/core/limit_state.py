@@ -9,7 +9,7 @@ import numpy as np
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.estimate import DesignPoint
 from pymc_reliability.core.input_law import STANDARD_NORMAL, InputLaw
-from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.core.states import NO_STATES, Events, States
 from pymc_reliability.core.system import ONE_MODE, System
 
 
@@ -35,8 +35,8 @@ class SearchHints:
     The search should also begin at each row of ``starts``, and at the design point of each of
     ``modes``, which are limit states of the same u. ``design_points`` need no search. g is
     ``cheap`` if it runs no solver and no loop. ``least_within`` takes the lower and upper corners
-    of boxes of u, and gives a value that g cannot fall below in each. ``events`` gives the
-    ``states`` and also those whose chances vary, as they are at the other inputs' medians.
+    of boxes of u, and gives a value that g cannot fall below in each. ``events`` takes
+    a function that draws ordinary rows of u.
     """
 
     starts: Sequence[Array] | Array = ()
@@ -44,7 +44,7 @@ class SearchHints:
     design_points: Sequence[DesignPoint] = ()
     branches: Branches | None = None
     states: States = NO_STATES
-    events: Callable[[], States] = lambda: NO_STATES
+    events: Callable[[Callable[[], Array]], Events] = lambda _: Events()
     cheap: bool = False
     least_within: Callable[[Array, Array], Array] | None = None
 

@@ -1,8 +1,9 @@
 """Discrete inputs, each of whose states is an interval of one column of u."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -143,3 +144,16 @@ class States:
 
 
 NO_STATES = States(np.empty(0, dtype=int), ())
+
+
+class Events(NamedTuple):
+    """``states``, among which are Bernoulli events whose chances vary, at their mean chances.
+
+    ``varying`` has the places of those among the columns, and ``chances`` gives theirs for rows of
+    u. They ``are_all`` that g reads if other inputs reach it only through those chances.
+    """
+
+    states: States = NO_STATES
+    are_all: bool = False
+    varying: Array = np.empty(0, dtype=int)
+    chances: Callable[[Array], Array] = lambda u: u[:, :0]

@@ -25,11 +25,7 @@ from pymc_reliability.estimators.importance import Importance
 from pymc_reliability.estimators.levels.planning import RunKind, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
-from pymc_reliability.estimators.many_events import (
-    against_cut_sets,
-    by_events,
-    search_beside_other_inputs,
-)
+from pymc_reliability.estimators.many_events import with_many_events
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
 from pymc_reliability.estimators.series import by_modes
@@ -60,12 +56,11 @@ class Auto(Method):
     design_point_tolerance = SAMPLING_TOLERANCE
 
     def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
-        if found := by_modes(rng, problem, Importance.name, budget) or by_events(
-            rng, problem, budget
-        ):
+        if found := by_modes(rng, problem, Importance.name, budget):
             return found
-        cut_sets = search_beside_other_inputs(rng, problem)
-        return against_cut_sets(rng, self._by_regions(rng, problem, budget), cut_sets)
+        return with_many_events(
+            rng, problem, budget, lambda: self._by_regions(rng, problem, budget)
+        )
 
     def _by_regions(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
         survey = Survey(rng, problem, budget)

@@ -17,6 +17,8 @@ from pymc_reliability.core.status import StatusWarning
 ENUMERATION = "enumeration"
 # The failures that are drawn for an exact pf.
 _FAILURES = 2000
+# The posterior of an exact pf allows this much for rounding.
+_ROUNDING = 1e-8
 
 
 def enumerated(rng: np.random.Generator, problem: Problem, rows: Array) -> Estimate:
@@ -54,7 +56,7 @@ def _none_fails(rng: np.random.Generator, sample: FailureSample) -> Estimate:
 def over_every_state(rng: np.random.Generator, problem: Problem, states: States) -> Estimate:
     """Where every input is discrete."""
     problem.stage, counts = "enumerating", np.diff(states.first)
-    held = states.first[:-1] + np.indices(counts).reshape(len(counts), -1).T
+    held = states.first[:-1] + np.indices(counts.tolist()).reshape(len(counts), -1).T
     g, chances = problem.tolerant(states.scores(held)), states.chance[held].prod(axis=1)
     pf, undefined = min(chances[g <= 0].sum(), 1.0), np.where(np.isnan(g), chances, 0.0)
     if undefined.sum() > UNDEFINED_SHARE * pf:
@@ -65,12 +67,14 @@ def over_every_state(rng: np.random.Generator, problem: Problem, states: States)
     u = states.scores(held[rows], rng.uniform(1e-6, 1 - 1e-6, (_FAILURES, len(counts))))
     weights = np.full(_FAILURES, pf / _FAILURES)
     sample = FailureSample(u, g[rows], weights, numbers, 0 * numbers, _FAILURES)
-    return exact(pf, sample, f"g was evaluated in all {len(held):,} combinations of the states")
+    return exact(
+        rng, pf, sample, f"g was evaluated in all {len(held):,} combinations of the states"
+    )
 
 
-def exact(pf: float, sample: FailureSample, reason: str) -> Estimate:
+def exact(rng: np.random.Generator, pf: float, sample: FailureSample, reason: str) -> Estimate:
     notes = (f"pf is exact: {reason}.",)
-    return Estimate(EXACT, pf, 0.0, 0, np.full(POSTERIOR_DRAWS, pf), sample, notes=notes)
+    return Estimate(EXACT, pf, 0.0, 0, posterior_around(rng, pf, _ROUNDING), sample, notes=notes)
 
 
 def impossible(dim: int) -> Estimate:

@@ -1,6 +1,7 @@
 """Adaptive importance sampling, which is ``auto`` without its choice of method."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,7 @@ from pymc_reliability.estimators.cross_check import (
     checks_until_sure,
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
-from pymc_reliability.estimators.many_events import (
-    against_cut_sets,
-    by_events,
-    search_beside_other_inputs,
-)
+from pymc_reliability.estimators.many_events import with_many_events
 from pymc_reliability.estimators.method import (
     LEAST_ADAPTIVE_EVALS,
     SAMPLING_TOLERANCE,
@@ -48,10 +45,8 @@ class Importance(DrawingMethod):
     design_point_tolerance = SAMPLING_TOLERANCE
 
     def run(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
-        if found := by_events(rng, problem, budget, self.draws):
-            return found
-        cut_sets = search_beside_other_inputs(rng, problem)
-        return against_cut_sets(rng, self._by_regions(rng, problem, budget), cut_sets)
+        usual = partial(self._by_regions, rng, problem, budget)
+        return with_many_events(rng, problem, budget, usual, self.draws)
 
     def _by_regions(self, rng: np.random.Generator, problem: Problem, budget: Budget) -> Estimate:
         survey = Survey(rng, problem, budget)

@@ -1,5 +1,6 @@
 """pf where g reads many discrete events, and no diagram can be had of how it does."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import prod
 
@@ -13,7 +14,6 @@ from pymc_reliability.core.failure_sample import FailureSample
 from pymc_reliability.core.limit_state import as_searched
 from pymc_reliability.core.posterior import POSTERIOR_DRAWS, posterior_of_no_failure
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.core.states import States
 from pymc_reliability.core.status import StatusWarning
 from pymc_reliability.estimators.enumeration import over_every_state
 from pymc_reliability.estimators.events.cut_set_search import CutSetSearch
@@ -49,34 +49,55 @@ _LEAST_REACH = 0.5
 _WEIGHTS_SHARE, _CHAINS_SHARE = 0.6, 0.7
 # The lengths of excursions are so skewed that they understate their own error.
 _SKEW_ALLOWANCE = 1.5
-_UNCOUNTED_DRAWS = 200
+_UNCOUNTED_DRAWS, _ORDINARY_DRAWS = 200, 1000
+# Chances that vary must leave this share of the effective size, or their own tail may decide pf.
+_LEAST_EVENNESS = 0.1
+_CHANCES_VARY = StatusWarning(
+    "heavy_weights",
+    "The events' chances vary widely with the other inputs, whose own tails were not searched, so "
+    "pf may be too low. The posterior is widened. Write the logic as a PyMC graph, so that the "
+    "events can be summed out.",
+)
 
 
 def _size(stage: tuple[float, int], cap: float) -> float:
     return min(stage[0] * cap, stage[1])
 
 
-def _are_many(states: States) -> bool:
-    return len(states) > _MANY_EVENTS and bool(np.diff(states.first).max() <= _MOST_STATES)
-
-
-def by_events(
-    rng: np.random.Generator, problem: Problem, budget: Budget, draws: int | None = None
-) -> Estimate | None:
-    """None unless every input is discrete. ``draws`` fixes those of each run."""
-    states, cap = problem.limit_state.hints.states, problem.remaining
-    if len(states) < problem.dim or not problem.law.is_standard_normal:
-        return None
-    if draws is None and prod(np.diff(states.first).tolist()) <= min(_MOST_COMBINATIONS, cap):
+def with_many_events(
+    rng: np.random.Generator,
+    problem: Problem,
+    budget: Budget,
+    usual: Callable[[], Estimate],
+    draws: int | None = None,
+) -> Estimate:
+    """The ``usual`` estimate, unless g reads many events. ``draws`` fixes those of each run."""
+    law = problem.law
+    events = problem.limit_state.hints.events(
+        lambda: law.placed(law.draw(rng, _ORDINARY_DRAWS, problem.dim))
+    )
+    states, is_fixed = events.states, not len(events.varying) and law.is_standard_normal
+    are_few = prod(np.diff(states.first).tolist()) <= min(_MOST_COMBINATIONS, problem.remaining)
+    if len(states) == problem.dim and is_fixed and are_few and draws is None:
         return over_every_state(rng, problem, states)
-    if not _are_many(states):
-        return None
+    if len(states) <= _MANY_EVENTS or np.diff(states.first).max() > _MOST_STATES:
+        return usual()
+    if events.are_all:
+        return _by_events(rng, EventSpace(problem, events), budget, draws)
+    space = EventSpace(problem.following(as_searched(problem.limit_state)), events)
+    search = CutSetSearch(rng, space, _size(_BESIDE_OTHER_INPUTS, problem.remaining))
+    return _against_cut_sets(rng, usual(), search)
+
+
+def _by_events(
+    rng: np.random.Generator, space: EventSpace, budget: Budget, draws: int | None
+) -> Estimate:
+    problem, cap = space.problem, space.problem.remaining
     problem.stage, plain = "exploring", int(_size(_PLAIN, cap))
     # These only choose the method. To count them too would favour the runs that had many.
-    plain_failures = np.count_nonzero(problem(rng.standard_normal((plain, problem.dim))) <= 0)
+    plain_failures = np.count_nonzero(problem(problem.law.draw(rng, plain, problem.dim)) <= 0)
     if plain_failures >= max(_PLAIN_FAILURES * plain / _PLAIN[1], 3):
         return monte_carlo_instead(rng, problem, budget, draws=draws)
-    space = EventSpace(problem, states)
     search = CutSetSearch(rng, space, _size(_SEARCHING, cap))
     if not len(search.cut_sets):
         return _nothing_found(rng, problem, plain)
@@ -90,6 +111,8 @@ def by_events(
     sampler.budget = replace(budget, target_cov=None)
     if not (estimate := sampler.estimate(_METHOD, always_k=False)).found_failure:
         return _nothing_found(rng, problem, plain)
+    if estimate.sample.ess < _LEAST_EVENNESS * proposal.size_at_mean_chances:
+        estimate = estimate.doubted(_CHANCES_VARY)
     estimate = _with_uncounted(
         rng, estimate, space, _uncounted(problem, proposal, for_reach, budget)
     )
@@ -130,7 +153,7 @@ def _with_uncounted(
     draws = estimate.posterior / reach * (1 + low_by * rng.laplace(size=POSTERIOR_DRAWS).clip(0))
 
     if count := int(min(len(beyond.weights), _UNCOUNTED_DRAWS, space.problem.remaining)):
-        u = space.rows(beyond.failures[resample(rng, beyond.weights, count)], rng)
+        u, _ = space.drawn(rng, beyond.failures[resample(rng, beyond.weights, count)])
         weights, numbers = np.full(count, (pf - estimate.pf) / count), np.arange(count)
         runs = numbers % (1 + sample.run.max())
         more = FailureSample(u, space.problem.tolerant(u), weights, numbers, runs, count)
@@ -183,28 +206,21 @@ def _up_to(rng: np.random.Generator, estimate: Estimate, hidden: float) -> Array
     return np.minimum(estimate.posterior * (1 + hidden / pf) ** np.minimum(share, 1) * beyond, 1.0)
 
 
-def search_beside_other_inputs(rng: np.random.Generator, problem: Problem) -> CutSetSearch | None:
-    """Where g reads many events and other inputs too: a search with those at their medians."""
-    states = problem.limit_state.hints.events()
-    if not _are_many(states):
-        return None
-    space = EventSpace(problem.following(as_searched(problem.limit_state)), states)
-    return CutSetSearch(rng, space, _size(_BESIDE_OTHER_INPUTS, problem.remaining))
-
-
-def against_cut_sets(
-    rng: np.random.Generator, estimate: Estimate, search: CutSetSearch | None
+def _against_cut_sets(
+    rng: np.random.Generator, estimate: Estimate, search: CutSetSearch
 ) -> Estimate:
     """For an estimate by the usual search, which favours cut sets that form in many ways."""
-    if search is None or not (len(search.cut_sets) and estimate.found_failure):
+    if not (len(search.cut_sets) and estimate.found_failure):
         return estimate
     known = float(search.probabilities.sum())
     if max(known, search.hidden) <= _HARMLESS * estimate.pf or estimate.method == "monte_carlo":
         return estimate
     message = (
-        "Combinations of many events matter beside other inputs, and nothing confirms that all the "
-        "likely ones were found, so pf may be too low. The posterior is widened. Write the logic "
-        "as a PyMC graph, so that the events can be summed out."
+        f"With the other inputs at their medians, combinations of events that fail have about "
+        f"{known:.1g}. Nothing confirms that all the likely ones were sampled, so pf may be too "
+        "low. The posterior is widened. Write the logic as a PyMC graph, so that the events can be "
+        "summed out."
     )
-    highest = max(known, search.hidden, 3 * estimate.pf)
-    return estimate.doubted(StatusWarning("unconfirmed", message), _up_to(rng, estimate, highest))
+    least, most = max(estimate.pf, known / 2), _RELATIVES * max(estimate.pf, known, search.hidden)
+    rival = np.minimum(least * (most / least) ** rng.random(POSTERIOR_DRAWS), 1.0)
+    return estimate.doubted(StatusWarning("unconfirmed", message), rival)

@@ -24,7 +24,7 @@ _FAILURES = {True: 2000, False: 200}
 # Each takes up to so many evaluations in all, and one in the second number is checked nearby.
 _EVALS_PER_FAILURE, _CHECKED = 3, 5
 _SHARE_OF_CAP = 0.25
-_DESIGN_POINTS = 8
+_DESIGN_POINTS = 50
 
 type Estimator = Callable[[Problem, Budget], Estimate]
 
@@ -67,7 +67,7 @@ def _exact(
     kept, rows = problem.law.placed(problem.law.draw(rng, size, width)), np.arange(size)
     sample = FailureSample(kept, np.zeros(size), np.full(size, pf / size), rows, 0 * rows, size)
     return exact(
-        pf, sample, f"a decision diagram of {len(events.diagram):,} nodes sums every event"
+        rng, pf, sample, f"a decision diagram of {len(events.diagram):,} nodes sums every event"
     )
 
 
@@ -79,7 +79,7 @@ def _over_kept_inputs(
     estimator: Estimator,
     size: int,
 ) -> Estimate:
-    left = int(problem.remaining - _EVALS_PER_FAILURE * size - 2 * _DESIGN_POINTS)
+    left = int(problem.remaining - _EVALS_PER_FAILURE * size - _DESIGN_POINTS // 2)
     if left < LEAST_ADAPTIVE_EVALS:
         raise NoDiagram("max_evals is too small to sample the other inputs apart")
     limit_state = KeptInputs(events, problem.law)
@@ -144,7 +144,7 @@ def _in_all_inputs(
         ordinary = chances_at(problem.law.placed(drawn)[:, :-1])
         ordinary = ordinary[~np.isnan(ordinary).any(axis=1)]
         explanation, places = Explanation(events, np.vstack([chances, ordinary]), sample.weight), []
-        for point in estimate.design_points[:_DESIGN_POINTS]:
+        for point in estimate.design_points[: _DESIGN_POINTS // 5]:
             own = chances_at(point.u[None, :-1])
             places += [(point.u[:-1], own, cut) for cut in explanation.cut_sets(1, own[0])]
     points = [

@@ -1,6 +1,6 @@
 """Which columns of u stand for discrete states, and where those change."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
@@ -10,9 +10,10 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.basic import CategoricalRV, IntegersRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+from scipy.special import ndtr, ndtri
 
 from pymc_reliability.core.arrays import Array
-from pymc_reliability.core.states import NO_STATES, States
+from pymc_reliability.core.states import NO_STATES, Events, States
 from pymc_reliability.graph.backends.batched import Batched
 from pymc_reliability.graph.lowering import Block, Draw, Lowering
 from pymc_reliability.graph.traversal import (
@@ -102,26 +103,51 @@ def varying_events(lowering: Lowering, value: Variable) -> dict[Draw, Variable]:
 
 
 class VaryingEvents:
-    """Gives states to the events whose chances vary, as they are at one row of the ``inputs``."""
+    """Adds the events whose chances vary to the states of a function of ``inputs``."""
 
     def __init__(self, inputs: Sequence[Variable], lowering: Lowering, value: Variable) -> None:
         found = varying_events(lowering, value)
-        costly = downstream_of(found.values(), runs_users_code)
+        costly = downstream_of(found.values(), runs_users_code) if found else set()
         found = {
-            d: x for d, x in found.items() if x not in costly and d.variable not in lowering.moved
+            draw: x
+            for draw, x in found.items()
+            if x not in costly and draw.variable not in lowering.moved
         }
         blocks = [draw.blocks[0].columns for draw in found]
-        self._columns = [i for each in blocks for i in range(each.start, each.stop)]
+        self._columns = np.array([i for each in blocks for i in range(each.start, each.stop)], int)
         self._margins = Batched(inputs, list(found.values())) if found else None
+        self._lowering, self._value, self._found = lowering, value, found
 
-    def __call__(self, row: Sequence[Array], fixed: States) -> States:
-        if self._margins is None or len(self._columns) > _MOST_COLUMNS:
-            return fixed
-        margins = np.concatenate([each.ravel() for each in self._margins.evaluate(row, "numpy")])
+    def _are_all(self, states: States) -> bool:
+        lowering, columns = self._lowering, set(states.columns.tolist())
+        if len(columns) == lowering.dim:
+            return not self._found
+        draws = [*self._found, *_with_states(lowering)]
+        ends = {lowering.lowered(x.variable) for x in draws if x.blocks[0].start in columns}
+        # Chances that rest on other events would change while those are being set.
+        is_chained = not ends.isdisjoint(ancestors(self._found.values()))
+        return not is_chained and lowering.u not in set(ancestors([self._value], blockers=ends))
+
+    def __call__(
+        self,
+        fixed: States,
+        arguments: Callable[[Array], list[Array]],
+        ordinary: Callable[[], Array],
+    ) -> Events:
+        if (margins := self._margins) is None or len(self._columns) > _MOST_COLUMNS:
+            return Events(fixed, len(fixed) > 0 and margins is None and self._are_all(fixed))
+
+        def chances(u: Array) -> Array:
+            parts = margins.evaluate(arguments(u), "numpy")
+            own = np.hstack([each.reshape(len(u), -1) for each in parts])
+            return np.asarray(ndtr(own - u[:, self._columns]))
+
+        mean = np.clip(np.nan_to_num(chances(ordinary())).mean(axis=0), 1e-100, 1 - 1e-12)
         cuts = dict(zip(fixed.columns.tolist(), fixed.cuts, strict=True))
-        cuts |= {i: -x[None] for i, x in zip(self._columns, margins, strict=True) if np.isfinite(x)}
-        columns = sorted(cuts)
-        return States(np.array(columns, dtype=int), tuple(cuts[i] for i in columns))
+        cuts |= dict(zip(self._columns.tolist(), -ndtri(mean)[:, None], strict=True))
+        states = States(np.array(sorted(cuts)), tuple(cuts[i] for i in sorted(cuts)))
+        varying = np.searchsorted(states.columns, self._columns)
+        return Events(states, self._are_all(states), varying, chances)
 
 
 def _cuts(lowering: Lowering, x: Variable, block: Block) -> Sequence[Array | None]:

@@ -1,7 +1,7 @@
 """A model's limit state as a batched function of standard normals."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.core.input_law import InputLaw
 from pymc_reliability.core.limit_state import LimitState, SearchHints
-from pymc_reliability.core.states import States
+from pymc_reliability.core.states import Events, States
 from pymc_reliability.core.system import Elements, System
 from pymc_reliability.errors import InputError
 from pymc_reliability.estimators.design_points.enclosing import MOST_ENCLOSED_INPUTS
@@ -338,8 +338,9 @@ class GraphLimitState(LimitState):
 
     def logic(self) -> GraphLogic | None:
         function = self.function
-        traced = function.logic.read(self.given)
-        return traced and GraphLogic(traced, self._arguments, function.is_cheap, self.backend)
+        if (traced := function.logic.read(self.given)) is None:
+            return None
+        return GraphLogic(traced, self._arguments, function.is_cheap, self.backend)
 
     def elements(self) -> Elements | None:
         graph = self.function.series
@@ -364,8 +365,8 @@ class GraphLimitState(LimitState):
             else None,
         )
 
-    def _events(self) -> States:
-        return self.function.events(self._arguments(np.zeros((1, self.dim))), self.function.states)
+    def _events(self, ordinary: Callable[[], Array]) -> Events:
+        return self.function.events(self.function.states, self._arguments, ordinary)
 
     def _least_within(self, lower: Array, upper: Array) -> Array:
         enclosure = self.function.enclosure

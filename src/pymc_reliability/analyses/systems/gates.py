@@ -114,4 +114,7 @@ class Gate:
                 return None
             return sorted({tuple(sorted(own)) for own in found if not any(x < own for x in found)})
 
-        return self.folded(lambda mode: [(mode,)], of_gate)[self]
+        def of_mode(mode: int) -> CutSets | None:
+            return [(mode,)]
+
+        return self.folded(of_mode, of_gate)[self]

@@ -111,12 +111,18 @@ class EventProposal(AdaptiveProposal[EventMixture]):
     def draws(self, rng: np.random.Generator, problem: Problem, size: int) -> Iterator[Draws]:
         for rows in blocks(size, problem.dim, least=100):
             events = self.density.draw(rng, rows.stop - rows.start)
-            g, weights = problem.tolerant(u := self._space.rows(events, rng)), np.zeros(len(u))
+            u, ratios = self._space.drawn(rng, events)
+            g, weights = problem.tolerant(u), np.zeros(len(u))
             own = self.density.importance_weights(events[~(g > 0)])
             weights[~(g > 0)] = np.minimum(own, self._ceiling)
             self._failures.append(events[g <= 0])
             self._weights.append(weights[g <= 0])
-            yield Draws(u, g, weights)
+            yield Draws(u, g, weights * ratios)
+
+    @property
+    def size_at_mean_chances(self) -> float:
+        """The effective size of the failures drawn so far, if their chances did not vary."""
+        return effective_size(np.concatenate(self._weights))
 
     def plain_trials(self, drawn: int) -> float:
         return 0.0

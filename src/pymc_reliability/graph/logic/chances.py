@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from pymc_reliability.graph.logic.terms import Element, Sum
 _RELATIVE_STEP = 1e-6
 
 
-class ByLaw(NamedTuple):
+@dataclass(frozen=True)
+class ByLaw:
     """The arguments are the values between the states, and then the law's parameters."""
 
     law: Law
@@ -31,7 +33,8 @@ class ByLaw(NamedTuple):
         return np.where(self.law.valid(*(each[..., :1] for each in params)), chances, np.nan)
 
 
-class AsGiven(NamedTuple):
+@dataclass(frozen=True)
+class AsGiven:
     """The arguments are the chances themselves."""
 
     count: int
@@ -40,28 +43,31 @@ class AsGiven(NamedTuple):
         return np.where(arguments < 0, np.nan, arguments)
 
 
-class ByCondition(NamedTuple):
+@dataclass(frozen=True)
+class ByCondition:
     """The arguments are how far a quantity is above each level between the states."""
 
     count: int
-    is_condition: bool = True
 
     def __call__(self, arguments: Array) -> Array:
         state = np.count_nonzero(arguments > 0, axis=-1, keepdims=True)
         return np.where(np.isnan(arguments[..., :1]), np.nan, state == np.arange(self.count))
 
 
+type Rule = ByLaw | AsGiven | ByCondition
+
+
 class Recipe(NamedTuple):
     """How one source's chances follow from its linear ``arguments``."""
 
-    rule: ByLaw | AsGiven | ByCondition
+    rule: Rule
     arguments: Sequence[Sum]
 
 
 class _Batch(NamedTuple):
     """Sources of one rule, with a row of numbers for the arguments and the states of each."""
 
-    rule: ByLaw | AsGiven | ByCondition
+    rule: Rule
     arguments: Array
     states: Array
 
@@ -80,7 +86,7 @@ class Chances:
         self._constants = np.array([each.constant for each in arguments])
         self._varies = np.array([not each.is_constant for each in arguments])
 
-        rows: dict[tuple[ByLaw | AsGiven | ByCondition, int], list[list[int]]] = defaultdict(list)
+        rows: dict[tuple[Rule, int], list[list[int]]] = defaultdict(list)
         start = self._count = 0
         for rule, own in recipes:
             rows[rule, len(own)].append([start, self._count])

@@ -71,7 +71,7 @@ class Sources:
         return {part for part, own in owners.items() if len(own) == 1}
 
     def _column(self, instance: Instance) -> int:
-        return self._draws[instance.variable].start + instance.index
+        return self._draws[instance.variable].start + instance.position
 
     def _add(
         self, instance: Instance | None, labels: Sequence[str], recipe: Recipe, case: int = TRUE
@@ -88,7 +88,7 @@ class Sources:
 
     def _add_finite(self, instance: Instance, states: Mapping[int, int]) -> None:
         law, values = self._draws[instance.variable].law, instance.values
-        name = self._name(instance.variable, instance.index)
+        name = self._name(instance.variable, instance.position)
         labels = [f"{name} = {value:g}" for value in values]
         if law is None:
             recipe = Recipe(AsGiven(len(values)), instance.params)

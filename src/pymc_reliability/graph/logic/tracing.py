@@ -33,7 +33,7 @@ class Instance(NamedTuple):
     """
 
     variable: Variable
-    index: int
+    position: int
     params: tuple[Sum, ...]
     when: int
     values: tuple[float, ...] = ()
@@ -113,7 +113,7 @@ class Tracer:
     def _element_of_draw(self, x: Variable, scored: Scored, index: int, *params: Sum) -> Sum:
         """Cases of the parameters exclude each other, so each can have a draw of its own."""
         terms, circuit = self.terms, self.terms.circuit
-        listed = [cases.items() for each in params if (cases := terms.cases(each))]
+        listed = [found.items() for each in params if (found := terms.cases(each))]
         if len(listed) < len(params):
             raise NotLogic
         cases: list[tuple[Sum, Sequence[int]]] = []
@@ -122,7 +122,7 @@ class Tracer:
             when = circuit.all(literal for _, literal in case)
             instance = Instance(x, int(index), tuple(term for term, _ in case), when)
             if not (values := _values_of(scored, instance.params)):
-                self.instances[element := Element(x, instance.index)] = instance
+                self.instances[element := Element(x, instance.position)] = instance
                 cases.append((terms.of(element), [when]))
                 continue
             instance = instance._replace(values=values)

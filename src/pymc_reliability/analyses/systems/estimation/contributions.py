@@ -29,15 +29,15 @@ def _contribution_groups(modes: ModeValues) -> dict[str, xr.Dataset]:
     sample, margins = modes.sample.select(known), modes.margins[known]
     if not sample.pf > 0:
         return {}
-    blamed, values_of = (
-        modes.gate.blame(margins),
-        {**modes.gate.values(margins), **dict(enumerate(margins.T))},
-    )
+    blamed, of_gates = modes.gate.blame(margins), modes.gate.values(margins)
+
+    def fails(member: Gate | int) -> Array:
+        return (of_gates[member] if isinstance(member, Gate) else margins[:, member]) <= 0
 
     def table(dim: str, members: dict[str, Gate | int]) -> xr.Dataset:
         columns = {
             "share": np.array([blamed[member] for member in members.values()]),
-            "failed": np.array([values_of[member] <= 0 for member in members.values()]),
+            "failed": np.array([fails(member) for member in members.values()]),
         }
         variables = {}
         for name, values in columns.items():
