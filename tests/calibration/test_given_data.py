@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pymc_reliability as pmr
+from pymc_reliability.analyses.calibration.data.by_tempering import TemperingFit
 from pymc_reliability.errors import EvaluationError, InputError
 from tests.accuracy import ON_TARGET, SLOW_SUBSET, assert_accurate, assert_unbiased
 from validation import calibration_cases as cases
@@ -45,8 +46,17 @@ def test_unbiased_over_seeds(conjugate):
     assert not runs.warned.any()
 
 
-def test_subset_owns_up_to_a_curved_ridge():
+def test_a_hierarchy_whose_groups_are_pinned_down_goes_to_nuts():
     case = cases.hierarchical(0.1)
+    dt = estimate(case.model)
+    assert dt["calibration"].attrs["sampler"] == "nuts"
+    assert_accurate(dt["estimate"], case.pf)
+
+
+def test_subset_owns_up_to_a_curved_ridge(monkeypatch):
+    case = cases.hierarchical(0.1)
+    # NUTS would follow this ridge, so the model is kept from it.
+    monkeypatch.setattr(TemperingFit, "is_thin_ridge", False)
     with pytest.warns(pmr.ReliabilityWarning, match="missed a failure region"):
         dt = estimate(case.model, method=pmr.Subset(draws=500), chains=1)
     assert dt["posterior"]["pf"].quantile(0.975) > case.pf

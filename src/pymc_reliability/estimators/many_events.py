@@ -151,6 +151,8 @@ def _with_uncounted(
     # Long excursions are rare, so more are missed the more that were seen.
     low_by = _UNREACHED + 2 * reach * beyond.unfinished + (1 - reach) / 2
     draws = estimate.posterior / reach * (1 + low_by * rng.laplace(size=POSTERIOR_DRAWS).clip(0))
+    # Half of the draws have moved up, so the others must reach further to keep the lower end.
+    spread = float(np.hypot(error, 0.7 * np.hypot(estimate.cov, error)))
 
     if count := int(min(len(beyond.weights), _UNCOUNTED_DRAWS, space.problem.remaining)):
         u, _ = space.drawn(rng, beyond.failures[resample(rng, beyond.weights, count)])
@@ -162,7 +164,7 @@ def _with_uncounted(
         estimate,
         pf=pf,
         cov=float(np.hypot(estimate.cov, error)),
-        posterior=with_sampling_error(rng, np.minimum(draws, 1.0), error, 10),
+        posterior=with_sampling_error(rng, np.minimum(draws, 1.0), spread, 10),
         sample=replace(sample, weight=sample.weight * (pf / sample.pf)),
         runs=tuple(replace(run, pf=run.pf / reach) for run in estimate.runs),
         statistics=estimate.statistics | {"reach": reach},
