@@ -45,6 +45,10 @@ class SearchHints:
     branches: Branches | None = None
     states: States = NO_STATES
     events: Callable[[Callable[[], Array]], Events] = lambda _: Events()
+    # The columns of each array of inputs.
+    arrays: Sequence[slice] = ()
+    # For rows of u, each input in its own units, or its score where it has none by itself.
+    values: Callable[[Array], Array] | None = None
     cheap: bool = False
     least_within: Callable[[Array, Array], Array] | None = None
 

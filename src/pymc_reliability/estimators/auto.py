@@ -18,19 +18,21 @@ from pymc_reliability.estimators.cross_check import (
     disagreeing,
     errors_apart,
     rival_variance,
-    unreached,
+    subset_check,
+    subset_is_better,
 )
 from pymc_reliability.estimators.design_points.exploration import COMMON_FAILURE
 from pymc_reliability.estimators.importance import Importance
 from pymc_reliability.estimators.levels.planning import RunKind, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.many_directions import in_many_directions
 from pymc_reliability.estimators.many_events import with_many_events
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
 from pymc_reliability.estimators.series import by_modes
 from pymc_reliability.estimators.survey import Survey
-from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Round
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 
 # A fall-back shares its evaluations among runs of at least this many draws a level.
 _LEAST_FALL_BACK_DRAWS = 600
@@ -67,8 +69,12 @@ class Auto(Method):
         if survey.failure_rate > COMMON_FAILURE:
             return monte_carlo_instead(rng, problem, budget)
 
+        first = subset_check(rng, problem, survey)
+        if found := in_many_directions(rng, problem, survey, first.run, budget):
+            return found
+
         for extensions in count():
-            check, kind = checks_until_sure(rng, problem, survey)
+            check, kind = checks_until_sure(rng, problem, survey, None if extensions else first)
             fall_back = _FallBack(rng, problem, survey, check, kind)
             if not (survey.found_failure or len(check.sample)):
                 # With no failure in sight more of the same is unlikely to help, so stop soon.
@@ -85,7 +91,7 @@ class Auto(Method):
                 break
             survey.aim_law()
 
-        if reason := _subset_is_better(sampler, trial, check):
+        if reason := subset_is_better(sampler, trial, check):
             return fall_back.estimate(budget, reason, sampler)
 
         sampler.finish()
@@ -99,26 +105,6 @@ class Auto(Method):
 def _by_importance(sampler: ImportanceSampler, survey: Survey) -> Estimate:
     estimate = sampler.estimate(Importance.name, always_k=False)
     return replace(estimate, design_points=survey.design_points if estimate.found_failure else ())
-
-
-def _subset_is_better(
-    sampler: ImportanceSampler, trial: Round[Any], check: SubsetRun
-) -> str | None:
-    """Why importance sampling should be given up after its last ``trial`` round, if it should."""
-    sample = trial.sample
-    if not sample.pf > 0:
-        return "the importance density met no failure"
-    apart = errors_apart(sample.pf, sample.cov, check.pf, check.cov) if sample.ess > 5 else 0.0
-    if not len(check.sample) or apart > 2.5 or sampler.typical_pf > 30 * check.pf:
-        return None  # subset simulation misses most of pf
-    if sample.ess < sampler.proposal.least_trial_ess:
-        return f"importance weights had an effective size of only {sample.ess:.0f}"
-    if len(check.levels) > 1 and trial.unit_variance > 0.7 * rival_variance(check):
-        return "it had the smaller variance for each evaluation"
-    ahead = min(sampler.problem.remaining, 10 * trial.size)
-    if unreached(sampler, check, sample.pf, ahead) > 0.1 * max(sample.pf, check.pf):
-        return "it found failures that the importance density does not reach"
-    return None
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pymc_reliability.estimators.levels.settings import LevelSettings
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
 from pymc_reliability.estimators.survey import Survey
 from pymc_reliability.estimators.susi.robust import is_lost
-from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Round
 from pymc_reliability.estimators.weighting.weights import trustworthy
 
 # Estimates further apart than this many standard errors, in log pf, disagree.
@@ -32,6 +32,13 @@ _OUT_OF_REACH = 0.2
 TELLING_COV, USABLE_COV = 0.7, 1.0
 # A subset run that confirms nothing is followed by one this many times as large, up to a size.
 CHECK_GROWTH, LARGEST_CHECK = 2.5, 25_000
+# A trial round of this effective size shows that a subset run has missed most of pf if it is so
+# many standard errors above it, or so many times as large without its heaviest draws.
+_TELLING_ESS, _CLEARLY_ABOVE, _FAR_ABOVE = 5, 2.5, 30
+# Weighting must have under this share of the variance of subset simulation, to be worth its risks.
+_WORTHWHILE = 0.7
+# So many more rounds may leave this share of the subset run's failures out of reach.
+_ROUNDS_AHEAD, _MOST_UNREACHED = 10, 0.1
 
 CHECK_SETTINGS = LevelSettings(probe=False)
 
@@ -83,9 +90,11 @@ def _refuse_undefined(problem: Problem, sample: FailureSample) -> None:
         raise problem.undefined_at(undefined.u[np.argmax(undefined.weight)])
 
 
-def checks_until_sure(rng: np.random.Generator, problem: Problem, survey: Survey) -> Check:
+def checks_until_sure(
+    rng: np.random.Generator, problem: Problem, survey: Survey, first: Check | None = None
+) -> Check:
     """Look further, and make larger subset runs, until one of the two can confirm an estimate."""
-    (check, kind), size = subset_check(rng, problem, survey), 1.0
+    (check, kind), size = first or subset_check(rng, problem, survey), 1.0
     while not (survey.confirmation or check.cov <= TELLING_COV):
         wanted = CHECK_GROWTH * check.n_evals
         survey.look_further(min(wanted, problem.remaining / 3))
@@ -121,10 +130,43 @@ def unreached(sampler: ImportanceSampler, check: SubsetRun, pf: float, draws: fl
     return float(check.sample.weight[weights > _OUT_OF_REACH * draws * pf].sum())
 
 
+def subset_is_better(sampler: ImportanceSampler, trial: Round[Any], check: SubsetRun) -> str | None:
+    """Why importance sampling should be given up after its last ``trial`` round, if it should."""
+    sample = trial.sample
+    if not sample.pf > 0:
+        return "the importance density met no failure"
+    apart = (
+        errors_apart(sample.pf, sample.cov, check.pf, check.cov)
+        if sample.ess > _TELLING_ESS
+        else 0.0
+    )
+    if (
+        not len(check.sample)
+        or apart > _CLEARLY_ABOVE
+        or sampler.typical_pf > _FAR_ABOVE * check.pf
+    ):
+        return None  # subset simulation misses most of pf
+    if sample.ess < sampler.proposal.least_trial_ess:
+        return f"importance weights had an effective size of only {sample.ess:.0f}"
+    if len(check.levels) > 1 and trial.unit_variance > _WORTHWHILE * rival_variance(check):
+        return "it had the smaller variance for each evaluation"
+    ahead = min(sampler.problem.remaining, _ROUNDS_AHEAD * trial.size)
+    if unreached(sampler, check, sample.pf, ahead) > _MOST_UNREACHED * max(sample.pf, check.pf):
+        return "it found failures that the importance density does not reach"
+    return None
+
+
 def against_subset_run(
-    sampler: ImportanceSampler, estimate: Estimate, check: SubsetRun, survey: Survey
+    sampler: ImportanceSampler,
+    estimate: Estimate,
+    check: SubsetRun,
+    survey: Survey,
+    is_learned: bool = False,
 ) -> Estimate:
-    """An importance estimate, with notes on what has confirmed it, or a warning."""
+    """An importance estimate, with notes on what has confirmed it, or a warning.
+
+    A density that ``is_learned`` owes nothing to the survey or to the subset run.
+    """
     if not estimate.found_failure:
         return estimate
     statistics = estimate.statistics | {"check_pf": check.pf, "check_cov": check.cov}
@@ -163,6 +205,8 @@ def against_subset_run(
     ):
         found = "Widened draws met no other region, and a subset run ended in the sampled ones."
     found = found if survey.accounts_for(estimate.pf) else None
+    if is_learned and len(check.sample) and missed <= _MOST_UNREACHED * max(check.pf, estimate.pf):
+        found = "The density and a subset run, each by itself, ended among the same failures."
     notes = (*estimate.notes, *filter(None, [found]), note)
     estimate = replace(estimate, notes=notes)
     if (found or by_subset) and not survey.cut_short:

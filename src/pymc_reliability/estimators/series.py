@@ -45,6 +45,7 @@ from pymc_reliability.estimators.half_spaces.shared import (
     ParameterDensity,
     shared_axes,
 )
+from pymc_reliability.estimators.learned.proposal import MOST_INPUTS
 from pymc_reliability.estimators.levels.planning import SubsetRuns, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
@@ -217,7 +218,7 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
         serves = _reaches(rng, mixture, check)
     if not serves:
         is_scattered = check.pf > _MANY_REGIONS * special.ndtr(-mixture.beta.min())
-        if is_scattered and not series.is_linear:
+        if is_scattered and not series.is_linear and problem.dim > MOST_INPUTS:
             return _by_levels(rng, problem, check, budget)
         return None
     estimate = _sampled(sampler, method)

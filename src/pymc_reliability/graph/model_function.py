@@ -162,6 +162,21 @@ class ModelFunction:
         return BranchMargins(self.inputs, self.value, draws, events)
 
     @cached_property
+    def own_values(self) -> tuple[list[slice], Batched]:
+        """The columns and values of the draws whose elements each have a column of their own."""
+        lowering = self.lowering
+        drawn = {
+            lowering.lowered(x): own
+            for x, own in lowering.scored.items()
+            if x not in lowering.moved
+        }
+        costly = downstream_of(drawn, is_costly)
+        drawn = {x: own for x, own in drawn.items() if x not in costly}
+        return [slice(own.start, own.stop) for own in drawn.values()], Batched(
+            self.inputs, list(drawn)
+        )
+
+    @cached_property
     def events(self) -> VaryingEvents:
         return VaryingEvents(self.inputs, self.lowering, self.value)
 
@@ -359,11 +374,19 @@ class GraphLimitState(LimitState):
             branches=branches if function.branches else None,
             states=function.states,
             events=self._events,
+            values=self._values,
+            arrays=[x.columns for x in function.lowering.blocks if x.start >= self.law.columns],
             cheap=function.is_cheap,
             least_within=self._least_within
             if is_enclosable and function.is_cheap and function.enclosure
             else None,
         )
+
+    def _values(self, u: Array) -> Array:
+        values, (columns, function) = u.copy(), self.function.own_values
+        for own, x in zip(columns, function.evaluate(self._arguments(u), "numpy"), strict=True):
+            values[:, own] = x.reshape(len(u), -1)
+        return values
 
     def _events(self, ordinary: Callable[[], Array]) -> Events:
         return self.function.events(self.function.states, self._arguments, ordinary)

@@ -205,7 +205,7 @@ class RegionProposal(AdaptiveProposal[InSubspace]):
     def least_trial_ess(self) -> float:
         return 20 if self.search.too_many_regions else 8
 
-    def unseen_error(self) -> UnseenError:
+    def unseen_error(self, sample: FailureSample) -> UnseenError:
         return regions_not_found(self.search, self._never_seen)
 
 

@@ -103,6 +103,11 @@ class AdaptiveProposal[D](ABC):
     # The smallest round that counts toward the estimate.
     least_round: ClassVar[int] = 800
 
+    # The fewest draws that count toward the estimate, in all.
+    least_draws: ClassVar[int] = 0
+    # Whether the last trial round, which had a fit behind it already, counts too.
+    counts_trials: ClassVar[bool] = False
+
     # The most evaluations for one draw.
     evals_per_draw = 1
     # Sampling goes on to this share of the target c.o.v.
@@ -137,7 +142,7 @@ class AdaptiveProposal[D](ABC):
     def is_sound(self, sample: FailureSample) -> bool:
         return trustworthy(sample)
 
-    def unseen_error(self) -> UnseenError:
+    def unseen_error(self, sample: FailureSample) -> UnseenError:
         return UnseenError()
 
 
@@ -208,7 +213,7 @@ class ImportanceSampler:
             latest = self.draw(size)
             wanted = self.proposal.adapt(self.rounds, size, left())
             if not 0 < wanted <= left():
-                self._trials = len(self.rounds)
+                self._trials = len(self.rounds) - self.proposal.counts_trials
                 return latest
             size = wanted
 
@@ -251,7 +256,9 @@ class ImportanceSampler:
         # Where weights are uneven, failures beyond those that the target needs would cost too much.
         affordable = _MOST_DRAWS_BY_FAILURE * self.budget.failures
         ample = min(done * self.budget.failures / max(sample.ess, 1.0), affordable)
-        wanted = max(wanted, (ample - done) * (ample > 1.1 * done))
+        wanted = max(
+            wanted, (ample - done) * (ample > 1.1 * done), self.proposal.least_draws - done
+        )
         return wanted or (0 if self.proposal.is_sound(sample) else done)
 
     @property
@@ -303,7 +310,7 @@ class ImportanceSampler:
             self.problem.n_evals,
             self.budget,
             sound=proposal.is_sound(sample),
-            unseen=proposal.unseen_error(),
+            unseen=proposal.unseen_error(sample),
             evals_per_draw=sum(each.n_evals for each in self._counted) / sample.n_families,
             always_k=always_k,
         )

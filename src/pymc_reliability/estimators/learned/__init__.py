@@ -1,0 +1,1 @@
+"""Importance densities that are learned from failures, where many directions matter."""

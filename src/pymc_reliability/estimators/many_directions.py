@@ -1,0 +1,69 @@
+"""pf where failure spreads over many directions, so that design points say little of it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.estimate import Estimate
+from pymc_reliability.core.problem import Problem
+from pymc_reliability.estimators.cross_check import against_subset_run, subset_is_better
+from pymc_reliability.estimators.learned.proposal import LEVEL_DRAWS, MOST_INPUTS, LearnedProposal
+from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.survey import Survey
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
+
+# Learning has up to so many rounds, and is not begun with room for fewer than the second number.
+_MOST_ROUNDS, _LEAST_ROUNDS = 22, 6
+# The design points serve if, in a first round, one in so many draws counts in effect.
+_GOOD_VARIANCE = 15.0
+# A design point is out of reach where a draw would weigh this many times pf. Such points may hold
+# the second number as a share of pf, since first-order probabilities are rough in many directions.
+_OUT_OF_REACH, _MOST_UNREACHED = 1000.0, 0.3
+
+
+def in_many_directions(
+    rng: np.random.Generator, problem: Problem, survey: Survey, check: SubsetRun, budget: Budget
+) -> Estimate | None:
+    """By a learned density. None if the design points serve, or if that density does not."""
+    evaluations = min(problem.remaining / 2, _MOST_ROUNDS * LEVEL_DRAWS)
+    can_learn = problem.dim <= MOST_INPUTS and evaluations >= _LEAST_ROUNDS * LEVEL_DRAWS
+    if survey.search.exploration.in_few_inputs or not (can_learn and len(check.sample)):
+        return None
+    if _design_points_serve(rng, problem, survey, check, budget):
+        return None
+    proposal = LearnedProposal(rng, problem, evaluations)
+    if not proposal.has_arrived:
+        return None
+    sampler = ImportanceSampler(rng, problem, proposal, budget)
+    if subset_is_better(sampler, sampler.adapt(), check) or _misses_design_points(sampler, survey):
+        return None
+    sampler.finish()
+    estimate = replace(
+        sampler.estimate("importance", always_k=False),
+        design_points=survey.design_points,
+        notes=("Importance sampling was chosen, with a density that was learned level by level.",),
+    )
+    return against_subset_run(sampler, estimate, check, survey, is_learned=True)
+
+
+def _design_points_serve(
+    rng: np.random.Generator, problem: Problem, survey: Survey, check: SubsetRun, budget: Budget
+) -> bool:
+    if survey.search.too_many_regions or survey.needs_guide:
+        return False
+    problem.stage = "adapting"
+    sampler = ImportanceSampler(rng, problem, survey.proposal(check.sample), budget)
+    trial = sampler.draw(survey.stages.round)
+    return trial.unit_variance < _GOOD_VARIANCE and not subset_is_better(sampler, trial, check)
+
+
+def _misses_design_points(sampler: ImportanceSampler, survey: Survey) -> bool:
+    """As it does where a branch of g fails by itself, and g does not fall toward that."""
+    points, pf = [point for point in survey.design_points if point.converged], sampler.typical_pf
+    if not points:
+        return False
+    weights = sampler.weights(np.array([point.as_wedge.mean for point in points]))
+    masses = ndtr(-np.array([point.beta for point in points]))
+    return bool(masses[weights > _OUT_OF_REACH * pf].sum() > _MOST_UNREACHED * pf)
