@@ -26,7 +26,7 @@ from pymc_reliability.estimators.importance import Importance
 from pymc_reliability.estimators.levels.planning import RunKind, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
-from pymc_reliability.estimators.many_directions import in_many_directions
+from pymc_reliability.estimators.many_directions import by_learned_density, in_many_directions
 from pymc_reliability.estimators.many_events import with_many_events
 from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TOLERANCE, Method
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
@@ -70,7 +70,8 @@ class Auto(Method):
             return monte_carlo_instead(rng, problem, budget)
 
         first = subset_check(rng, problem, survey)
-        if found := in_many_directions(rng, problem, survey, first.run, budget):
+        learns_first = in_many_directions(rng, problem, survey, first.run, budget)
+        if learns_first and (found := by_learned_density(rng, problem, first.run, budget, survey)):
             return found
 
         for extensions in count():
@@ -92,6 +93,12 @@ class Auto(Method):
             survey.aim_law()
 
         if reason := subset_is_better(sampler, trial, check):
+            found = (
+                None if learns_first else by_learned_density(rng, problem, check, budget, survey)
+            )
+            # A density that follows g alone can miss what the design points have found.
+            if found is not None and found.pf > sampler.typical_pf / 2:
+                return found
             return fall_back.estimate(budget, reason, sampler)
 
         sampler.finish()

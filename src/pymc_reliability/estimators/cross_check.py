@@ -156,19 +156,21 @@ def subset_is_better(sampler: ImportanceSampler, trial: Round[Any], check: Subse
     return None
 
 
-def against_subset_run(
-    sampler: ImportanceSampler,
-    estimate: Estimate,
-    check: SubsetRun,
-    survey: Survey,
-    is_learned: bool = False,
-) -> Estimate:
-    """An importance estimate, with notes on what has confirmed it, or a warning.
+class Comparison(NamedTuple):
+    """An importance ``estimate`` with the note or the doubt that a subset run gives it.
 
-    A density that ``is_learned`` owes nothing to the survey or to the subset run.
+    The run ``agrees`` if it is precise enough to tell, and ``is_low`` if it missed the main region.
+    It ``is_reached`` if the draws come near nearly all of its failures.
     """
-    if not estimate.found_failure:
-        return estimate
+
+    estimate: Estimate
+    is_in_doubt: bool
+    agrees: bool = False
+    is_low: bool = False
+    is_reached: bool = False
+
+
+def compared(sampler: ImportanceSampler, estimate: Estimate, check: SubsetRun) -> Comparison:
     statistics = estimate.statistics | {"check_pf": check.pf, "check_cov": check.cov}
     estimate, draws = replace(estimate, statistics=statistics), estimate.sample.n_families
     apart = errors_apart(check.pf, check.cov, estimate.pf, estimate.cov)
@@ -188,28 +190,37 @@ def against_subset_run(
     elif abs(apart) > DISAGREEMENT or missed > max(0.5 * estimate.pf, 0.1 * check.pf):
         other = max(check.pf, estimate.pf + missed) if apart > -DISAGREEMENT else check.pf
         posterior = posterior_around(sampler.rng, other, check.cov, 8)
-        return disagreeing(estimate, other, posterior, "subset simulation")
+        return Comparison(disagreeing(estimate, other, posterior, "subset simulation"), True)
     elif check.cov <= USABLE_COV:
         note = f"A subset run agreed, at {check.pf:.2g} with a c.o.v. of {check.cov:.2g}."
     else:
         note = (
             f"A subset run gave {check.pf:.2g}, which says little at a c.o.v. of {check.cov:.2g}."
         )
-    by_subset = check.cov <= USABLE_COV and apart >= -DISAGREEMENT
-    found = survey.confirmation
-    if (
-        not (found or by_subset)
-        and apart >= -DISAGREEMENT
-        and len(check.sample)
-        and survey.excludes_others(estimate.pf)
-    ):
+    return Comparison(
+        replace(estimate, notes=(*estimate.notes, note)),
+        is_in_doubt=False,
+        agrees=check.cov <= USABLE_COV and apart >= -DISAGREEMENT,
+        is_low=apart < -DISAGREEMENT or not len(check.sample),
+        is_reached=len(check.sample) > 0 and missed <= _MOST_UNREACHED * max(check.pf, estimate.pf),
+    )
+
+
+def against_subset_run(
+    sampler: ImportanceSampler, estimate: Estimate, check: SubsetRun, survey: Survey
+) -> Estimate:
+    """An importance estimate, with notes on what has confirmed it, or a warning."""
+    if not estimate.found_failure:
+        return estimate
+    result = compared(sampler, estimate, check)
+    if result.is_in_doubt:
+        return result.estimate
+    estimate, found = result.estimate, survey.confirmation
+    if not (found or result.agrees or result.is_low) and survey.excludes_others(estimate.pf):
         found = "Widened draws met no other region, and a subset run ended in the sampled ones."
-    found = found if survey.accounts_for(estimate.pf) else None
-    if is_learned and len(check.sample) and missed <= _MOST_UNREACHED * max(check.pf, estimate.pf):
-        found = "The density and a subset run, each by itself, ended among the same failures."
-    notes = (*estimate.notes, *filter(None, [found]), note)
-    estimate = replace(estimate, notes=notes)
-    if (found or by_subset) and not survey.cut_short:
+    if is_confirmed := bool(found and survey.accounts_for(estimate.pf)):
+        estimate = replace(estimate, notes=(*estimate.notes, str(found)))
+    if (is_confirmed or result.agrees) and not survey.cut_short:
         return estimate
     return unconfirmed(estimate, survey.cut_short)
 

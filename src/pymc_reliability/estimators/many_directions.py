@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
-from pymc_reliability.estimators.cross_check import against_subset_run, subset_is_better
+from pymc_reliability.estimators.cross_check import compared, subset_is_better, unconfirmed
 from pymc_reliability.estimators.learned.proposal import LEVEL_DRAWS, MOST_INPUTS, LearnedProposal
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
 from pymc_reliability.estimators.survey import Survey
@@ -25,27 +25,48 @@ _OUT_OF_REACH, _MOST_UNREACHED = 1000.0, 0.3
 
 def in_many_directions(
     rng: np.random.Generator, problem: Problem, survey: Survey, check: SubsetRun, budget: Budget
+) -> bool:
+    """Whether a learned density should be tried before the design points are."""
+    if survey.search.exploration.in_few_inputs or not _can_learn(problem, check):
+        return False
+    return not _design_points_serve(rng, problem, survey, check, budget)
+
+
+def _can_learn(problem: Problem, check: SubsetRun) -> bool:
+    has_room = problem.remaining / 2 >= _LEAST_ROUNDS * LEVEL_DRAWS
+    return has_room and problem.dim <= MOST_INPUTS and len(check.sample) > 0
+
+
+def by_learned_density(
+    rng: np.random.Generator,
+    problem: Problem,
+    check: SubsetRun,
+    budget: Budget,
+    survey: Survey | None = None,
 ) -> Estimate | None:
-    """By a learned density. None if the design points serve, or if that density does not."""
-    evaluations = min(problem.remaining / 2, _MOST_ROUNDS * LEVEL_DRAWS)
-    can_learn = problem.dim <= MOST_INPUTS and evaluations >= _LEAST_ROUNDS * LEVEL_DRAWS
-    if survey.search.exploration.in_few_inputs or not (can_learn and len(check.sample)):
+    """None if it would not serve. ``check`` is an independent subset run."""
+    if not _can_learn(problem, check):
         return None
-    if _design_points_serve(rng, problem, survey, check, budget):
-        return None
-    proposal = LearnedProposal(rng, problem, evaluations)
+    proposal = LearnedProposal(rng, problem, min(problem.remaining / 2, _MOST_ROUNDS * LEVEL_DRAWS))
     if not proposal.has_arrived:
         return None
     sampler = ImportanceSampler(rng, problem, proposal, budget)
-    if subset_is_better(sampler, sampler.adapt(), check) or _misses_design_points(sampler, survey):
+    if subset_is_better(sampler, sampler.adapt(), check):
+        return None
+    if survey is not None and _misses_design_points(sampler, survey):
         return None
     sampler.finish()
-    estimate = replace(
-        sampler.estimate("importance", always_k=False),
-        design_points=survey.design_points,
-        notes=("Importance sampling was chosen, with a density that was learned level by level.",),
-    )
-    return against_subset_run(sampler, estimate, check, survey, is_learned=True)
+    if not (estimate := sampler.estimate("importance", always_k=False)).found_failure:
+        return None
+    note = "Importance sampling was chosen, with a density that was learned level by level."
+    points = () if survey is None else survey.design_points
+    result = compared(sampler, replace(estimate, design_points=points, notes=(note,)), check)
+    estimate = result.estimate if survey is None else survey.checked(result.estimate)
+    cut_short = survey is not None and survey.cut_short
+    # Each found its way from the inputs' own law, so it is evidence that they ended alike.
+    if result.is_in_doubt or (result.is_reached and not cut_short):
+        return estimate
+    return unconfirmed(estimate, cut_short)
 
 
 def _design_points_serve(

@@ -45,10 +45,10 @@ from pymc_reliability.estimators.half_spaces.shared import (
     ParameterDensity,
     shared_axes,
 )
-from pymc_reliability.estimators.learned.proposal import MOST_INPUTS
 from pymc_reliability.estimators.levels.planning import SubsetRuns, planned_runs
 from pymc_reliability.estimators.levels.pooling import pool
 from pymc_reliability.estimators.levels.subset_run import SubsetRun, subset_run
+from pymc_reliability.estimators.many_directions import by_learned_density
 from pymc_reliability.estimators.probe import probe, probe_budget
 from pymc_reliability.estimators.weighting.sampler import (
     AdaptiveProposal,
@@ -218,8 +218,9 @@ def _guided(rng: np.random.Generator, modes: Modes, method: str, budget: Budget)
         serves = _reaches(rng, mixture, check)
     if not serves:
         is_scattered = check.pf > _MANY_REGIONS * special.ndtr(-mixture.beta.min())
-        if is_scattered and not series.is_linear and problem.dim > MOST_INPUTS:
-            return _by_levels(rng, problem, check, budget)
+        if is_scattered and not series.is_linear:
+            learned = by_learned_density(rng, problem, check, budget)
+            return learned or _by_levels(rng, problem, check, budget)
         return None
     estimate = _sampled(sampler, method)
     given = f"{len(series.parameters)} input{'s' * (len(series.parameters) > 1)}"

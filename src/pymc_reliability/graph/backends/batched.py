@@ -19,6 +19,7 @@ from pymc_reliability.graph.backends.numpy_backend import (
     NumpyFunction,
     OperationFailed,
     distrusted_rules,
+    steps_batches_quickly,
 )
 from pymc_reliability.graph.backends.numpy_rules import RuleKey
 from pymc_reliability.graph.backends.rows import all_row_by_row, with_independent_rows
@@ -81,7 +82,9 @@ class Batched:
         self._delicate = delicate
         self._whole_batches = any(isinstance(op, BlackBoxOp) for op in ops)
         has_loop = any(isinstance(op, Scan) for op in ops)
-        self.default_backend: Backend = "numba" if has_loop else "numpy"
+        self.default_backend: Backend = (
+            "numba" if has_loop and not steps_batches_quickly(self.outputs) else "numpy"
+        )
         self._compiled: dict[tuple[str, int], Function] = {}
 
     @cached_property

@@ -5,6 +5,7 @@ times as long for a small batch. A typical estimate is over in less time than ei
 """
 
 from collections.abc import Sequence
+from functools import cache
 from threading import Lock
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,13 +14,15 @@ import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.type import TensorType
 
 from pymc_reliability.core.arrays import Array
 from pymc_reliability.errors import EvaluationError, ReliabilityError
 from pymc_reliability.graph.backends.array_op import ArrayOp
+from pymc_reliability.graph.backends.numpy_loops import Loop
 from pymc_reliability.graph.backends.numpy_rules import RULES, Call, RuleKey, rule_key
-from pymc_reliability.graph.traversal import core_op, runs_users_code
+from pymc_reliability.graph.traversal import core_op, inner_graph, runs_users_code
 from pymc_reliability.solvers.blackbox import BlackBoxOp
 
 # Rules that the check against PyMC has found wrong in this process. PyTensor runs in their place.
@@ -102,8 +105,12 @@ class NumpyFunction:
 
     def __call__(self, *inputs: Array) -> list[Array]:
         with np.errstate(all="ignore"):
-            values = self._start(inputs)
-            _run(self._steps, values)
+            return self.unguarded(*inputs)
+
+    def unguarded(self, *inputs: Array) -> list[Array]:
+        """For a caller that has silenced NumPy's warnings already."""
+        values = self._start(inputs)
+        _run(self._steps, values)
         return [np.asarray(values[i]) for i in self._outputs]
 
     def wrong_rules(self, *inputs: Array) -> set[RuleKey]:
@@ -183,9 +190,27 @@ def evaluate(outputs: Sequence[Variable], givens: dict[Variable, Any] | None = N
     return NumpyFunction(list(givens), outputs)(*givens.values())
 
 
+def steps_batches_quickly(outputs: Sequence[Variable]) -> bool:
+    """Whether no loop under ``outputs`` would run anything for one row at a time."""
+
+    def is_quick(node: Apply, is_in_loop: bool) -> bool:
+        if isinstance(op := core_op(node), Scan):
+            is_batched = op is node.op and not op.info.as_while
+            return is_batched and all(is_quick(x, True) for x in toposort(op.fgraph.outputs))
+        rule = RULES.get(rule_key(node))
+        return not is_in_loop or op is node.op or bool(rule and rule(node))
+
+    return all(is_quick(node, False) for node in toposort(outputs))
+
+
 def _call_for(node: Apply, by_rule: bool) -> Call:
     if isinstance(node.op, ArrayOp | BlackBoxOp):
         return node.op.compute
+    if by_rule and isinstance(node.op, Scan) and not node.op.info.as_while:
+        inner = inner_graph(node.op)
+        theirs = cache(lambda: _perform(node))
+        step = NumpyFunction(inner.inputs, inner.outputs)
+        return Loop(node, step.unguarded, lambda *values: theirs()(*values))
     key = rule_key(node)
     rule = RULES.get(key) if by_rule and key not in distrusted_rules else None
     return (rule and rule(node)) or _perform(node)
