@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_reliability.core.budget import Budget
+from pymc_reliability.core.budget import DEFAULT_TARGET_COV, Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import UNDEFINED_SHARE, Problem
 from pymc_reliability.estimators.cross_check import (
@@ -32,7 +32,7 @@ from pymc_reliability.estimators.method import LEAST_ADAPTIVE_EVALS, SAMPLING_TO
 from pymc_reliability.estimators.monte_carlo import monte_carlo_instead
 from pymc_reliability.estimators.series import by_modes
 from pymc_reliability.estimators.survey import Survey
-from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
+from pymc_reliability.estimators.weighting.sampler import ImportanceSampler, Round
 
 # A fall-back shares its evaluations among runs of at least this many draws a level.
 _LEAST_FALL_BACK_DRAWS = 600
@@ -92,13 +92,13 @@ class Auto(Method):
                 break
             survey.aim_law()
 
-        if reason := subset_is_better(sampler, trial, check):
-            found = (
-                None if learns_first else by_learned_density(rng, problem, check, budget, survey)
-            )
+        reason = subset_is_better(sampler, trial, check)
+        if (reason or _is_too_slow(trial, problem, budget)) and not learns_first:
+            found = by_learned_density(rng, problem, check, budget, survey)
             # A density that follows g alone can miss what the design points have found.
             if found is not None and found.pf > sampler.typical_pf / 2:
                 return found
+        if reason:
             return fall_back.estimate(budget, reason, sampler)
 
         sampler.finish()
@@ -107,6 +107,12 @@ class Auto(Method):
         around = f", around {points} design point{'s' * (points != 1)}" if points else ""
         estimate = replace(estimate, notes=(f"Importance sampling was chosen{around}.",))
         return against_subset_run(sampler, estimate, check, survey)
+
+
+def _is_too_slow(trial: Round[Any], problem: Problem, budget: Budget) -> bool:
+    """Whether reaching the target would take over half of what is left."""
+    target_cov = budget.target_cov or DEFAULT_TARGET_COV
+    return trial.unit_variance / target_cov**2 > problem.remaining / 2
 
 
 def _by_importance(sampler: ImportanceSampler, survey: Survey) -> Estimate:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import logsumexp
 
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
@@ -18,9 +18,9 @@ from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 _MOST_ROUNDS, _LEAST_ROUNDS = 22, 6
 # The design points serve if, in a first round, one in so many draws counts in effect.
 _GOOD_VARIANCE = 15.0
-# A design point is out of reach where a draw would weigh this many times pf. Such points may hold
-# the second number as a share of pf, since first-order probabilities are rough in many directions.
-_OUT_OF_REACH, _MOST_UNREACHED = 1000.0, 0.3
+# A failure is out of reach where a draw would weigh this many times pf. So many draws around the
+# design points that are out of reach measure those failures, which may hold this share of pf.
+_OUT_OF_REACH, _DRAWS_AROUND, _MOST_UNREACHED = 1000.0, 500, 0.05
 
 
 def in_many_directions(
@@ -82,9 +82,15 @@ def _design_points_serve(
 
 def _misses_design_points(sampler: ImportanceSampler, survey: Survey) -> bool:
     """As it does where a branch of g fails by itself, and g does not fall toward that."""
-    points, pf = [point for point in survey.design_points if point.converged], sampler.typical_pf
-    if not points:
-        return False
-    weights = sampler.weights(np.array([point.as_wedge.mean for point in points]))
-    masses = ndtr(-np.array([point.beta for point in points]))
-    return bool(masses[weights > _OUT_OF_REACH * pf].sum() > _MOST_UNREACHED * pf)
+    problem, rng, pf = sampler.problem, survey.rng, sampler.typical_pf
+    means = [point.as_wedge.mean for point in survey.design_points if point.converged]
+    centres = np.array([u for u in means if sampler.weights(u[None])[0] > _OUT_OF_REACH * pf])
+    size = int(min(_DRAWS_AROUND, problem.remaining))
+    if not (len(centres) and size):
+        return len(centres) > 0
+    # A first-order probability is too rough to judge by, in many directions or under evidence.
+    u = rng.choice(centres, size) + rng.standard_normal((size, problem.dim))
+    log_ratios = logsumexp(u @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
+    weights = len(centres) * np.exp(-log_ratios) * problem.law.weights(u)
+    is_missed = (problem.tolerant(u) <= 0) & (sampler.weights(u) > _OUT_OF_REACH * pf)
+    return bool(weights[is_missed].sum() / size > _MOST_UNREACHED * pf)

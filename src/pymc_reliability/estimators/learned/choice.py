@@ -60,7 +60,7 @@ class Stack:
             shares *= failures.weights / np.maximum(ratios @ shares, TINY) @ ratios
             shares /= shares.sum()
         chosen = np.flatnonzero(shares > _LEAST_SHARE)
-        self._parts: list[Fitted] = [families[i](failures) for i in chosen]
+        self._parts: list[Fitted] = [families[i](failures) for i in chosen.tolist()]
         self._parts.append(_WithOutlier(Shifts(failures)))
         own = (1 - _OUTLIER_SHARE) * shares[chosen] / shares[chosen].sum()
         self.weights = np.append(own, _OUTLIER_SHARE)

@@ -54,10 +54,8 @@ class LearnedProposal(AdaptiveProposal[Stack]):
         self.adapting_evals = evaluations - (problem.n_evals - before)
 
     def _descend(self, problem: Problem, levels: int) -> bool:
-        u, weights = (
-            self._rng.standard_normal((self.round_size, problem.dim)),
-            np.ones(self.round_size),
-        )
+        size = int(self.round_size)
+        u, weights = self._rng.standard_normal((size, problem.dim)), np.ones(size)
         level = np.inf
         for _ in range(levels):
             g = np.nan_to_num(problem.tolerant(u), nan=np.inf, posinf=np.inf)
@@ -70,7 +68,7 @@ class LearnedProposal(AdaptiveProposal[Stack]):
                 return False
             if not level:
                 return True
-            u = self.density.draw(self._rng, self.round_size)
+            u = self.density.draw(self._rng, size)
             weights = self.density.importance_weights(u)
         return False
 
