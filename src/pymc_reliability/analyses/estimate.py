@@ -84,8 +84,8 @@ def estimate(
     checkpoint : path, optional
         A file that lets the same call go on after an interruption.
     backend : {"numba", "numpy"}, optional
-        By default Numba where it repays its compile time: a graph with ``scan``, or tens of
-        millions of evaluations.
+        By default Numba where it repays its compile time: tens of millions of evaluations, or a
+        ``scan`` that can stop early or cannot take a whole batch in each step.
 
     Returns
     -------

@@ -72,7 +72,7 @@ class Auto(Method):
         first = subset_check(rng, problem, survey)
         learns_first = in_many_directions(rng, problem, survey, first.run, budget)
         if learns_first and (found := by_learned_density(rng, problem, first.run, budget, survey)):
-            return found
+            return survey.checked(found)
 
         for extensions in count():
             check, kind = checks_until_sure(rng, problem, survey, None if extensions else first)
@@ -95,7 +95,7 @@ class Auto(Method):
         reason = subset_is_better(sampler, trial, check)
         if (reason or _is_too_slow(trial, problem, budget)) and not learns_first:
             found = by_learned_density(rng, problem, check, budget, survey)
-            # A density that follows g alone can miss what the design points have found.
+            # The trial is the second opinion: a density that follows g alone can miss a region.
             if found is not None and found.pf > sampler.typical_pf / 2:
                 return found
         if reason:

@@ -61,12 +61,11 @@ def by_learned_density(
     note = "Importance sampling was chosen, with a density that was learned level by level."
     points = () if survey is None else survey.design_points
     result = compared(sampler, replace(estimate, design_points=points, notes=(note,)), check)
-    estimate = result.estimate if survey is None else survey.checked(result.estimate)
     cut_short = survey is not None and survey.cut_short
     # Each found its way from the inputs' own law, so it is evidence that they ended alike.
     if result.is_in_doubt or (result.is_reached and not cut_short):
-        return estimate
-    return unconfirmed(estimate, cut_short)
+        return result.estimate
+    return unconfirmed(result.estimate, cut_short)
 
 
 def _design_points_serve(
