@@ -27,10 +27,13 @@ def test_the_weakest_of_many_keeps_its_sampler():
 
 
 def test_a_series_of_maxima_gets_the_sampler_for_many_modes():
+    """Neighbours share an input, so no diagram sums them. They seldom fail together."""
     with pm.Model():
-        modes = [pm.Deterministic(n, 5.5 - pm.Normal(f"x{n}", shape=80).max()) for n in "ab"]
+        noises = {n: pm.Normal(f"x{n}", 0, np.sqrt(0.5), shape=81) for n in "ab"}
+        modes = [pm.Deterministic(n, 5.5 - (x[1:] + x[:-1]).max()) for n, x in noises.items()]
         dt = pmr.estimate(pmr.series("g", *modes), random_seed=1, progressbar=False)
     assert_accurate(dt["estimate"], 160 * cases.ndtr(-5.5), 0.05)
+    assert dt["estimate"].attrs["method"] == "importance"
     assert dt["estimate"]["n_evals"] < 10_000
 
 

@@ -130,7 +130,7 @@ def test_numba_and_numpy_backends_agree():
     assert function.limit_state(backend="numba")(u) == pytest.approx(function.limit_state()(u))
 
 
-def test_scan_runs_compiled():
+def test_scan_runs_without_compiling_and_compiled():
     with pm.Model() as model:
         noise, decay = pm.Normal("noise", shape=6), pm.Beta("decay", 5, 2)
         path = pytensor.scan(
@@ -140,8 +140,10 @@ def test_scan_runs_compiled():
     u = np.random.default_rng(0).standard_normal((4, 7))
     x = limit_state.physical(u)
     expected = 5 - np.sum(x["noise"] * x["decay"][:, None] ** np.arange(5, -1, -1), axis=1)
-    assert limit_state.function.batched.default_backend == "numba"
+    assert limit_state.function.batched.default_backend == "numpy"
     assert limit_state(u) == pytest.approx(expected)
+    compiled = limit_state.function.limit_state(backend="numba")
+    assert compiled(u) == pytest.approx(expected)
 
 
 def test_unused_variables_cost_nothing():
