@@ -3,21 +3,24 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_reliability.core.budget import Budget
 from pymc_reliability.core.estimate import Estimate
 from pymc_reliability.core.problem import Problem
 from pymc_reliability.estimators.cross_check import compared, subset_is_better, unconfirmed
-from pymc_reliability.estimators.learned.proposal import LEVEL_DRAWS, MOST_INPUTS, LearnedProposal
+from pymc_reliability.estimators.learned.proposal import (
+    GOOD_VARIANCE,
+    LEVEL_DRAWS,
+    MOST_INPUTS,
+    LearnedProposal,
+)
 from pymc_reliability.estimators.levels.subset_run import SubsetRun
+from pymc_reliability.estimators.low_rank_mixture import Gaussian, LowRankMixture
 from pymc_reliability.estimators.survey import Survey
 from pymc_reliability.estimators.weighting.sampler import ImportanceSampler
 
 # Learning has up to so many rounds, and is not begun with room for fewer than the second number.
 _MOST_ROUNDS, _LEAST_ROUNDS = 22, 6
-# The design points serve if, in a first round, one in so many draws counts in effect.
-_GOOD_VARIANCE = 15.0
 # A failure is out of reach where a draw would weigh this many times pf. So many draws around the
 # design points that are out of reach measure those failures, which may hold this share of pf.
 _OUT_OF_REACH, _DRAWS_AROUND, _MOST_UNREACHED = 1000.0, 500, 0.05
@@ -76,20 +79,19 @@ def _design_points_serve(
     problem.stage = "adapting"
     sampler = ImportanceSampler(rng, problem, survey.proposal(check.sample), budget)
     trial = sampler.draw(survey.stages.round)
-    return trial.unit_variance < _GOOD_VARIANCE and not subset_is_better(sampler, trial, check)
+    return trial.unit_variance < GOOD_VARIANCE and not subset_is_better(sampler, trial, check)
 
 
 def _misses_design_points(sampler: ImportanceSampler, survey: Survey) -> bool:
     """As it does where a branch of g fails by itself, and g does not fall toward that."""
     problem, rng, pf = sampler.problem, survey.rng, sampler.typical_pf
     means = [point.as_wedge.mean for point in survey.design_points if point.converged]
-    centres = np.array([u for u in means if sampler.weights(u[None])[0] > _OUT_OF_REACH * pf])
+    centres = [u for u in means if sampler.weights(u[None])[0] > _OUT_OF_REACH * pf]
     size = int(min(_DRAWS_AROUND, problem.remaining))
     if not (len(centres) and size):
         return len(centres) > 0
     # A first-order probability is too rough to judge by, in many directions or under evidence.
-    u = rng.choice(centres, size) + rng.standard_normal((size, problem.dim))
-    log_ratios = logsumexp(u @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
-    weights = len(centres) * np.exp(-log_ratios) * problem.law.weights(u)
+    around = LowRankMixture([Gaussian.sphere(u) for u in centres], np.ones(len(centres)))
+    u = around.draw(rng, size)
     is_missed = (problem.tolerant(u) <= 0) & (sampler.weights(u) > _OUT_OF_REACH * pf)
-    return bool(weights[is_missed].sum() / size > _MOST_UNREACHED * pf)
+    return bool(sampler.weights(u, around)[is_missed].sum() / size > _MOST_UNREACHED * pf)

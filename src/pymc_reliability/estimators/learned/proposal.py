@@ -27,7 +27,7 @@ _REMEMBERED, _LEAST_SIZE = 5, 60
 # Trial rounds at the level of failure, at least and at most.
 _LEAST_TRIALS, _MOST_TRIALS = 2, 4
 # A trial round is good enough if one in so many draws counts in effect.
-_GOOD_VARIANCE = 15.0
+GOOD_VARIANCE = 15.0
 # The weights that were never drawn are taken to add as much as so many of the largest that were.
 _UNSEEN_WEIGHTS = 2
 
@@ -99,7 +99,7 @@ class LearnedProposal(AdaptiveProposal[Stack]):
 
     def adapt(self, rounds: Sequence[Round[Stack]], size: float, left: float) -> float:
         self._learn(rounds[-1])
-        is_good = len(rounds) >= _LEAST_TRIALS and rounds[-1].unit_variance < _GOOD_VARIANCE
+        is_good = len(rounds) >= _LEAST_TRIALS and rounds[-1].unit_variance < GOOD_VARIANCE
         return 0 if is_good or len(rounds) >= _MOST_TRIALS else size
 
     def refine(self, rounds: Sequence[Round[Stack]], coming: float) -> None:
